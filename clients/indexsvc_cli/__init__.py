@@ -1,0 +1,1 @@
+"""The `indexsvc` command: one thin module for each subcommand."""

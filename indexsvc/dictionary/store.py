@@ -1,0 +1,207 @@
+"""The stored dictionary: a folder of `.npy` arrays and a manifest. docs/formats.md lists them."""
+
+import json
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xxhash
+from numpy.typing import DTypeLike
+
+from indexsvc import __version__
+from indexsvc.arrays import Array, spans
+from indexsvc.compiled import for_spans
+from indexsvc.compiled.codes import Codes
+from indexsvc.dictionary.description import Description, phases_from_json
+from indexsvc.errors import FormatError, InputError
+from indexsvc.files import PathLike, map_npy, reading
+from indexsvc.forward import Detector, MasterPattern
+
+FORMAT = "indexsvc dictionary"
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+
+
+def is_dictionary(path: PathLike) -> bool:
+    """Whether a folder's manifest says that it is a dictionary."""
+    try:
+        return json.loads((Path(path) / MANIFEST).read_bytes())["format"] == FORMAT
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def check_replaceable(path: PathLike) -> None:
+    """Refuse an output path that holds anything but a dictionary."""
+    target = Path(path)
+    if not target.exists() or (target.is_dir() and not any(target.iterdir())):
+        return
+    if not is_dictionary(target):
+        raise InputError(f"{path} exists and is not a dictionary, so it is left as it is. Choose another --out.")
+    with reading(path, "a dictionary"):
+        own = {MANIFEST, *(f"{name}.npy" for name in json.loads((target / MANIFEST).read_bytes())["arrays"])}
+    if others := sorted(child.name for child in target.iterdir() if child.name not in own and child.name[0] != "."):
+        raise InputError(f"Replacing {path} would delete {others[0]}, which is not part of it. Move that away first.")
+
+
+def _checksum(array: Array) -> str:
+    digest, content = xxhash.xxh3_128(), array.reshape(-1).view(np.uint8)
+    for span in spans(len(content), 1 << 26):
+        digest.update(content[span].data)
+    return digest.hexdigest()
+
+
+def _fingerprint(manifest: Mapping[str, Any]) -> str:
+    content = {key: value for key, value in manifest.items() if key not in ("fingerprint", "written_by", "sources")}
+    return xxhash.xxh3_128_hexdigest(json.dumps(content, sort_keys=True).encode())
+
+
+class RowWriter:
+    """A `.npy` file whose rows are written in any order, from any thread, without being held in memory."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        self._path, self._dtype = path, np.dtype(dtype)
+        self._row_bytes = int(np.prod(shape[1:])) * self._dtype.itemsize
+        with path.open("wb") as file:
+            np.lib.format.write_array_header_1_0(file, {"descr": self._dtype.str, "fortran_order": False, "shape": shape})
+            self._start = file.tell()
+
+    def write(self, first_row: int, rows: Array) -> None:
+        with self._path.open("r+b") as file:
+            file.seek(self._start + first_row * self._row_bytes)
+            file.write(np.ascontiguousarray(rows, dtype=self._dtype).data)
+
+
+class StoreWriter:
+    """Fills a new folder with a dictionary's arrays, and its manifest last."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir()
+        self._folder = folder
+
+    def rows(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> RowWriter:
+        return RowWriter(self._folder / f"{name}.npy", shape, dtype)
+
+    def put(self, name: str, array: Array) -> None:
+        self.rows(name, array.shape, array.dtype).write(0, array)
+
+    def put_codes(self, name: str, codes: Codes) -> None:
+        self.put(f"{name}_codes", codes.values)
+        self.put(f"{name}_scales", codes.scales)
+
+    def get(self, name: str) -> Array:
+        return np.asarray(map_npy(self._folder / f"{name}.npy"))
+
+    def finish(self, fields: dict[str, Any]) -> None:
+        names = [path.stem for path in sorted(self._folder.iterdir(), key=lambda path: -path.stat().st_size)]
+        records, lock = {}, threading.Lock()
+
+        def record(span: slice) -> None:
+            array = self.get(names[span.start])
+            entry = {"shape": list(array.shape), "dtype": array.dtype.str, "xxh3_128": _checksum(array)}
+            with lock:
+                records[names[span.start]] = entry
+
+        for_spans(record, len(names), 1, 1)
+        manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, **fields, "arrays": dict(sorted(records.items()))}
+        manifest |= {"fingerprint": _fingerprint(manifest), "written_by": f"indexsvc {__version__}"}
+        (self._folder / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """An open dictionary. Its arrays are mapped read-only, and stay valid even if the folder is replaced."""
+
+    path: Path
+    description: Description
+    manifest: Mapping[str, Any]
+    arrays: Mapping[str, Array]
+
+    @property
+    def orientations(self) -> Array:
+        """The quaternion (entries, 4) of each entry."""
+        return self.arrays["orientations"]
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays.values())
+
+    def codes(self, name: str) -> Codes:
+        return Codes(self.arrays[f"{name}_codes"], self.arrays[f"{name}_scales"])
+
+    def compensated(self, ids: slice | Array) -> Array:
+        """Unit entries (n, pixels) with the first principal component projected out."""
+        return self.arrays["entries"][ids]
+
+    def raw(self, ids: slice | Array) -> Array:
+        """Unit entries (n, pixels) as they were simulated."""
+        weights = self.arrays["raw_weights"][ids]
+        rows = self.compensated(ids) * weights[:, :1]
+        rows += weights[:, 1:] * self.arrays["background"]
+        return rows
+
+    def master(self, phase: int) -> MasterPattern | None:
+        """The master pattern that a phase's entries came from; None if they were imported."""
+        hemispheres = self.arrays.get(f"master_{phase}")
+        if hemispheres is None:
+            return None
+        return MasterPattern(self.description.phases[phase], hemispheres, self.manifest["phases"][phase]["voltage_kv"])
+
+    def verify(self, names: tuple[str, ...] | None = None) -> None:
+        """Read the named arrays, or all, and raise `FormatError` if one differs from its checksum."""
+        for name in self.arrays if names is None else names:
+            if _checksum(self.arrays[name]) != self.manifest["arrays"][name]["xxh3_128"]:
+                raise FormatError(f"{self.path / name}.npy is damaged: its checksum is wrong. Build the dictionary again.")
+
+
+def _read_manifest(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        raise FormatError(f"There is no dictionary at {path}. Make one with: indexsvc build --out {path} ...")
+    if not (path / MANIFEST).is_file():
+        raise FormatError(f"{path} is not a dictionary: a dictionary is a folder with a {MANIFEST}.")
+    try:
+        manifest = json.loads((path / MANIFEST).read_bytes())
+    except ValueError as error:
+        raise FormatError(f"{path / MANIFEST} is truncated or damaged. Build the dictionary again.") from error
+    if manifest.get("format") != FORMAT:
+        raise FormatError(f"{path} is not a dictionary: its {MANIFEST} belongs to something else.")
+    if manifest["format_version"] > FORMAT_VERSION:
+        raise FormatError(
+            f"{path} has format version {manifest['format_version']}, and this indexsvc reads up to {FORMAT_VERSION}. "
+            "Upgrade indexsvc."
+        )
+    if _fingerprint(manifest) != manifest["fingerprint"]:
+        raise FormatError(f"{path / MANIFEST} was changed after it was written. Build the dictionary again.")
+    return dict(manifest)
+
+
+def open_dictionary(path: PathLike, name: str | None = None) -> Dictionary:
+    """Open a stored dictionary without reading its entries. `name` defaults to the folder's."""
+    path = Path(path)
+    with reading(path, "a dictionary"):
+        manifest = _read_manifest(path)
+        arrays = {}
+        for key, record in manifest["arrays"].items():
+            array = arrays[key] = np.asarray(map_npy(path / f"{key}.npy"))
+            if [list(array.shape), array.dtype.str] != [record["shape"], record["dtype"]]:
+                raise FormatError(f"{path / key}.npy does not match the manifest. Build the dictionary again.")
+        description = Description(
+            name=name or path.resolve().name,
+            fingerprint=manifest["fingerprint"],
+            phases=phases_from_json(manifest["phases"]),
+            phase_entries=tuple(phase["entries"] for phase in manifest["phases"]),
+            mask=arrays["mask"],
+            mean_pattern=arrays["mean_pattern"],
+            detector=manifest["detector"] and Detector(**manifest["detector"]),
+            grid=manifest["grid"],
+            spacing_deg=manifest["spacing_deg"],
+        )
+        dictionary = Dictionary(path, description, manifest, arrays)
+        # Kernels follow the stored IDs without checking them. Everything but the bulk is quick to verify.
+        dictionary.verify(tuple(key for key in arrays if key not in _BULK))
+        return dictionary
+
+
+_BULK = ("entries", "entry_codes", "entry_remainders", "reduced", "fine_codes")

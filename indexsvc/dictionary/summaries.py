@@ -1,0 +1,100 @@
+"""Short summaries of the entries, for the approximate searches: principal components, and the mean of each cell."""
+
+import numpy as np
+
+from indexsvc.arrays import Array, spans, spread_sample, unit
+from indexsvc.compiled import for_spans, kernel
+from indexsvc.compiled.codes import OFFSET, Codes, QueryCodes, best_rows, encode, encode_queries, padded, products
+from indexsvc.dictionary.lattice import Cells
+
+COARSE_EDGE, COARSE_LENGTH = 3.0, 256
+FINE_EDGE, FINE_LENGTH = 2.0, 768
+_TRAINING_ROWS, _TRAINING_VALUES = 8192, 1 << 26
+_PROBES, _DEEPEST = 32, 1024
+
+
+def _cell_means(entries: Codes, cells: Cells, chosen: Array) -> Array:
+    means = np.zeros((len(chosen), entries.values.shape[1]), np.float32)
+    for_spans(lambda span: _add_members(*entries, cells.members, cells.bounds, chosen[span], means[span]), len(chosen), 256)
+    return means
+
+
+@kernel
+def _add_members(values: Array, scales: Array, members: Array, bounds: Array, chosen: Array, out: Array) -> None:
+    for n in range(len(chosen)):
+        total = out[n]
+        for member in members[bounds[chosen[n]] : bounds[chosen[n] + 1]]:
+            row, scale = values[member], scales[member]
+            for i in range(len(row)):
+                total[i] += (np.float32(row[i]) - np.float32(OFFSET)) * scale
+
+
+def principal_components(entries: Codes, cells: Cells) -> Codes:
+    """The leading principal components of the cells' means: where the part that neighbours share is concentrated."""
+    from sklearn.utils.extmath import randomized_svd  # slow to import, and only builds need it
+
+    width = entries.values.shape[1]
+    sample = unit(_cell_means(entries, cells, spread_sample(len(cells), min(_TRAINING_ROWS, _TRAINING_VALUES // width))))
+    _, strengths, found = randomized_svd(sample, min(FINE_LENGTH, *sample.shape), n_iter=1, random_state=0)
+    found = found[strengths > 1e-3 * strengths[0]]
+    components = np.zeros((padded(len(found)), width), np.float32)
+    components[: len(found)] = found
+    return encode(components)
+
+
+def leading(components: Codes) -> Codes:
+    """The components that the coarse cells and the IVF index use."""
+    return Codes(components.values[:COARSE_LENGTH], components.scales[:COARSE_LENGTH])
+
+
+def summarise_cells(entries: Codes, cells: Cells, components: Codes) -> Codes:
+    """The unit mean of each cell, in components."""
+    length = len(components.scales)
+    summary = Codes(np.empty((len(cells), length), np.uint8), np.empty(len(cells), np.float32))
+
+    def summarise(span: slice) -> None:
+        means = encode_queries(_cell_means(entries, cells, np.arange(span.start, span.stop)))
+        summary.values[span], summary.scales[span] = encode(unit(products(means, components)))
+
+    for_spans(summarise, len(cells), 128)
+    return summary
+
+
+def as_queries(entries: Codes, rows: slice | Array) -> QueryCodes:
+    """Stored entries in the form of queries."""
+    values = (entries.values[rows] ^ np.uint8(OFFSET)).view(np.int8)
+    return QueryCodes(values, entries.scales[rows], -OFFSET * values.sum(axis=1, dtype=np.int32))
+
+
+def reduce_entries(entries: Codes, components: Codes) -> tuple[Array, Array]:
+    """The entries in components, as float16, and the mean square of each component."""
+    count = len(entries.scales)
+    reduced = np.empty((count, len(components.scales)), np.float16)
+
+    def reduce(span: slice) -> None:
+        reduced[span] = products(as_queries(entries, span), components)
+
+    for_spans(reduce, count, 128)
+    squares = sum(np.square(reduced[span], dtype=np.float32).sum(axis=0) for span in spans(count, 8192))
+    return reduced, np.asarray(squares / count, dtype=np.float32)
+
+
+def peak_size(entries: Codes, links: Array) -> int:
+    """How many of an entry's best matches typically form one linked peak around it.
+
+    A walk along the links can be trusted for this many neighbours. Farther down the list, and almost at once on a
+    coarse grid, the matches are chance likenesses scattered over orientation space.
+    """
+    probes = as_queries(entries, spread_sample(len(links), _PROBES))
+    sizes = []
+    for ranking in best_rows(probes, entries, _DEEPEST)[0]:
+        reached, strays, size = {int(ranking[0])}, 0, len(ranking)
+        for rank, entry in enumerate(ranking.tolist()):
+            if rank and reached.isdisjoint(links[entry].tolist()):
+                strays += 1
+            reached.add(entry)
+            if strays > 8:  # A few separate peaks, such as pseudosymmetric variants, each get a seed of their own.
+                size = rank
+                break
+        sizes.append(size)
+    return int(np.median(sizes))

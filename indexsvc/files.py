@@ -1,0 +1,132 @@
+"""Opening users' files with clear errors, and writing outputs whole or not at all."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import h5py
+import numpy as np
+
+from indexsvc.arrays import Array
+from indexsvc.errors import FormatError, IndexsvcError, StorageError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def os_reason(error: BaseException) -> str:
+    """The cause of a failed file operation, without HDF5's diagnostics."""
+    number = getattr(error, "errno", None)
+    if number:
+        return os.strerror(number).lower()
+    return str(error.args[0] if error.args else error).splitlines()[0]
+
+
+def first_bytes(path: PathLike, count: int) -> bytes:
+    """The start of a file, from which its format is told."""
+    try:
+        with Path(path).open("rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise FormatError(f"Cannot read {path}: {os_reason(error)}.") from error
+
+
+def open_hdf5(path: PathLike, **options: Any) -> h5py.File:
+    """Open an HDF5 file read-only."""
+    first_bytes(path, 1)
+    try:
+        return h5py.File(path, "r", **options)
+    except OSError as error:
+        if "truncated" in str(error):
+            raise FormatError(f"{path} is truncated: it is shorter than its header says. Copy it again.") from error
+        if "signature" in str(error):
+            raise FormatError(f"{path} is not an HDF5 file.") from error
+        raise FormatError(f"Cannot read {path}: {os_reason(error)}.") from error
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[None]:
+    """Turn what a damaged file makes a reader raise into a `FormatError`. `kind` is like "a master pattern"."""
+    try:
+        yield
+    except IndexsvcError:
+        raise
+    except (OSError, KeyError, ValueError, IndexError, TypeError, AttributeError, RuntimeError, EOFError) as error:
+        raise FormatError(f"{path} cannot be read as {kind}: {os_reason(error)}.") from error
+
+
+def hdf5_value(group: h5py.Group, name: str, default: Any = None) -> Any:
+    """The first value of a small dataset, as a Python number or string; `default` if there is none."""
+    dataset = group.get(name)
+    if not isinstance(dataset, h5py.Dataset) or not dataset.size:
+        return default
+    value = np.ravel(dataset[(0,) * dataset.ndim])[0]
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "replace").strip("\0 ")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def map_npy(path: PathLike) -> Array:
+    """Map a `.npy` file read-only."""
+    if first_bytes(path, 6) != b"\x93NUMPY":
+        raise FormatError(f"{path} is not a NumPy .npy file.")
+    with reading(path, "a NumPy array"):
+        try:
+            return np.load(path, mmap_mode="r", allow_pickle=False)
+        except ValueError as error:
+            if "greater than file size" in str(error) or "EOF" in str(error):
+                raise FormatError(f"{path} is truncated: it is shorter than its header says.") from error
+            raise
+
+
+def _sync(path: Path) -> None:
+    for child in path.iterdir() if path.is_dir() else ():
+        _sync(child)
+    if os.name == "posix" or path.is_file():
+        descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    elif path.exists():
+        path.unlink()
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Turn a failure to write `path` into a `StorageError`."""
+    try:
+        yield
+    except IndexsvcError:
+        raise
+    except OSError as error:
+        raise StorageError(f"Cannot write {path}: {os_reason(error)}.") from error
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path for a file or folder, which takes the place of `path` only if the block succeeds."""
+    target = Path(path).resolve()
+    scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with writing(path):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            _sync(scratch)
+            if scratch.is_dir() and target.is_dir():  # No portable call swaps two folders.
+                previous = scratch.with_suffix(".old")
+                target.rename(previous)
+                scratch.rename(target)
+                _remove(previous)
+            else:
+                scratch.replace(target)
+    finally:
+        _remove(scratch)

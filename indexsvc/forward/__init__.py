@@ -1,0 +1,16 @@
+"""The forward model: master patterns, detector geometry, and projection."""
+
+from indexsvc.forward.detector import PC_CONVENTIONS, Detector, circular_mask
+from indexsvc.forward.master import MasterPattern
+from indexsvc.forward.master_files import load_master
+from indexsvc.forward.projection import Projector, simulate_patterns
+
+__all__ = [
+    "PC_CONVENTIONS",
+    "Detector",
+    "MasterPattern",
+    "Projector",
+    "circular_mask",
+    "load_master",
+    "simulate_patterns",
+]

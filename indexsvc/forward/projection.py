@@ -1,0 +1,68 @@
+"""Projection of a master pattern onto a detector."""
+
+import numpy as np
+
+from indexsvc.arrays import Array, unit
+from indexsvc.compiled import for_spans, kernel
+from indexsvc.crystal import matrices_from_quaternions
+from indexsvc.errors import InputError
+from indexsvc.forward.detector import Detector
+from indexsvc.forward.lambert import to_square
+from indexsvc.forward.master import MasterPattern
+
+
+class Projector:
+    """Reads a master pattern, by bilinear interpolation, along fixed sample directions (n, 3)."""
+
+    def __init__(self, master: MasterPattern, directions: Array) -> None:
+        self._master = master
+        self._directions = np.ascontiguousarray(directions.reshape(-1, 3).T, dtype=np.float32)
+
+    def __call__(self, orientations: Array) -> Array:
+        """float32 intensities (orientations, directions) for quaternions (orientations, 4)."""
+        if orientations.ndim != 2 or orientations.shape[1] != 4 or not np.isfinite(orientations).all():
+            raise InputError("Orientations must be finite quaternions of shape (n, 4).")
+        matrices = matrices_from_quaternions(unit(orientations)).astype(np.float32)
+        out = np.empty((len(matrices), self._directions.shape[1]), np.float32)
+        hemispheres = self._master.hemispheres
+        for_spans(lambda span: _project(hemispheres, self._directions, matrices[span], out[span]), len(out), 256)
+        return out
+
+
+def simulate_patterns(master: MasterPattern, detector: Detector, orientations: Array) -> Array:
+    """float32 patterns (n, rows, columns) for quaternions (n, 4), sampled at the pixels' centres."""
+    return Projector(master, detector.directions())(np.asarray(orientations)).reshape(-1, *detector.shape)
+
+
+def symmetry_correlation(master: MasterPattern) -> float:
+    """The lowest correlation of a master pattern with itself, turned by one of its phase's rotations."""
+    directions = unit(np.random.default_rng(0).normal(size=(4096, 3)))
+    turned = Projector(master, directions)(master.phase.symmetry)
+    turned = unit(turned - turned.mean(axis=1, keepdims=True))
+    return float((turned @ turned[0]).min())
+
+
+@kernel
+def _project(hemispheres: Array, directions: Array, matrices: Array, out: Array) -> None:
+    side, count = hemispheres.shape[1], directions.shape[1]
+    values = hemispheres.reshape(-1)
+    half, last = np.float32((side - 1) / 2), np.int32(side - 2)
+    xs, ys, zs = directions[0], directions[1], directions[2]
+    corner, across, down = np.empty(count, np.uint32), np.empty(count, np.float32), np.empty(count, np.float32)
+    one, below = np.uint64(1), np.uint64(side)
+    for n in range(len(matrices)):
+        (m00, m01, m02), (m10, m11, m12), (m20, m21, m22) = matrices[n]
+        # The first loop is pure arithmetic and vectorises; the second only looks values up.
+        for p in range(count):
+            z = m20 * xs[p] + m21 * ys[p] + m22 * zs[p]
+            a, b = to_square(m00 * xs[p] + m01 * ys[p] + m02 * zs[p], m10 * xs[p] + m11 * ys[p] + m12 * zs[p], z)
+            u, v = a * half + half, b * half + half
+            col, row = min(np.int32(u), last), min(np.int32(v), last)
+            across[p], down[p] = u - np.float32(col), v - np.float32(row)
+            corner[p] = (row + (side if z < 0 else 0)) * side + col
+        pattern = out[n]
+        for p in range(count):
+            at = np.uint64(corner[p])
+            upper = values[at] + across[p] * (values[at + one] - values[at])
+            lower = values[at + below] + across[p] * (values[at + below + one] - values[at + below])
+            pattern[p] = upper + down[p] * (lower - upper)
