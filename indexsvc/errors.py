@@ -35,3 +35,11 @@ class ServerError(IndexsvcError):
 
 class UnavailableError(ServerError, ConnectionError):
     """The server cannot be reached, or cannot listen."""
+
+
+class AccessError(ServerError):
+    """The token is missing or wrong."""
+
+
+class BusyError(ServerError):
+    """A queue is full or a rate was passed. The same call may succeed shortly."""

@@ -1,5 +1,6 @@
 """Opening users' files with clear errors, and writing outputs whole or not at all."""
 
+import mmap
 import os
 import shutil
 import uuid
@@ -80,6 +81,15 @@ def map_npy(path: PathLike) -> Array:
             if "greater than file size" in str(error) or "EOF" in str(error):
                 raise FormatError(f"{path} is truncated: it is shorter than its header says.") from error
             raise
+
+
+def release_pages(mapped: Array) -> None:
+    """Stop counting the pages of a mapped file as this process's memory. They come back from the cache when read."""
+    owner: Any = mapped
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        owner.madvise(mmap.MADV_DONTNEED)
 
 
 def _sync(path: Path) -> None:

@@ -27,7 +27,7 @@ class QueryCodes(NamedTuple):
     scales: Array
     starts: Array
 
-    def take(self, rows: Array) -> "QueryCodes":
+    def take(self, rows: Array | slice) -> "QueryCodes":
         return QueryCodes(self.values[rows], self.scales[rows], self.starts[rows])
 
 
@@ -39,7 +39,9 @@ def padded(length: int) -> int:
 def encode_queries(vectors: Array) -> QueryCodes:
     """Round float32 vectors (n, length) to signed bytes."""
     count, length = vectors.shape
-    codes = QueryCodes(np.zeros((count, padded(length)), np.int8), np.empty(count, np.float32), np.empty(count, np.int32))
+    codes = QueryCodes(
+        np.zeros((count, padded(length)), np.int8), np.empty(count, np.float32), np.empty(count, np.int32)
+    )
     _round_rows(np.ascontiguousarray(vectors, dtype=np.float32), *codes)
     return codes
 
@@ -87,7 +89,9 @@ def _panels(queries: QueryCodes, rows: Codes) -> tuple[Array, Array]:
 
 @kernel
 def _round_rows(vectors: Array, values: Array, scales: Array, starts: Array) -> None:
-    magnitudes = vectors.view(np.int32)  # The bits of a magnitude sort like the magnitude, and their maximum vectorises.
+    magnitudes = vectors.view(
+        np.int32
+    )  # The bits of a magnitude sort like the magnitude, and their maximum vectorises.
     largest = np.empty(1, np.int32)
     for n in range(len(vectors)):
         vector, bits, row = vectors[n], magnitudes[n], values[n]
@@ -161,7 +165,10 @@ def _best_rows(
                             query, score, at = panel * LANES + lane, tile[row, lane], last
                             if score > floors[query]:
                                 while at > 0 and scores[query, at - 1] < score:
-                                    scores[query, at], numbers[query, at] = scores[query, at - 1], numbers[query, at - 1]
+                                    scores[query, at], numbers[query, at] = (
+                                        scores[query, at - 1],
+                                        numbers[query, at - 1],
+                                    )
                                     at -= 1
                                 scores[query, at], numbers[query, at] = score, first + row
                                 floors[query] = scores[query, last]

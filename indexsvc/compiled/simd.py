@@ -1,7 +1,8 @@
 """Exact dot products of unsigned with signed bytes, as vector instructions.
 
 numba cannot express the VNNI instruction that multiplies and adds 64 byte pairs at once, so these primitives emit LLVM
-IR. Without VNNI they emit portable IR for the same sums. The arithmetic is in integers: every CPU gives the same answer.
+IR. Without VNNI they emit portable IR for the same sums. The arithmetic is in integers: every CPU gives the same
+answer.
 
 The primitives take addresses and check no bounds. Rows must be a multiple of `ALIGNMENT` bytes long.
 """

@@ -40,7 +40,11 @@ class Phase:
         if self.lattice is None:
             return
         lattice = tuple(float(value) for value in self.lattice)
-        if len(lattice) != 6 or not all(0 < value < 1e4 for value in lattice) or not gemmi.UnitCell(*lattice).volume > 0:
+        if (
+            len(lattice) != 6
+            or not all(0 < value < 1e4 for value in lattice)
+            or not gemmi.UnitCell(*lattice).volume > 0
+        ):
             raise InputError(f"The lattice of {self.name} must be three lengths and three angles, not {lattice}.")
         object.__setattr__(self, "lattice", lattice)
         if not gemmi.UnitCell(*lattice).is_compatible_with_spacegroup(group, eps=1e-3 * max(lattice[:3]) ** 2):

@@ -53,7 +53,8 @@ def sample_fundamental_zone(symmetry: Array, grid: int) -> Array:
 
 @kernel
 def _pyramid_to_sphere(first: float, second: float, height: float) -> tuple[float, float, float]:
-    """The rotation axis of a point in the pyramid around ±z, by an equal-area map of its base to a sixth of a sphere."""
+    """The rotation axis of a point in the pyramid around ±z, by an equal-area map of its base to a sixth of a
+    sphere."""
     major, minor = (first, second) if abs(first) >= abs(second) else (second, first)
     if major == 0:
         return 0.0, 0.0, math.copysign(1.0, height)

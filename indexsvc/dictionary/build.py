@@ -72,14 +72,16 @@ def build_dictionary(
 def checked_mask(mask: Array | None, shape: Shape) -> Array:
     """The mask as booleans, refused if it does not fit or leaves too few or too many pixels."""
     if shape[0] * shape[1] > 4 * MAX_PIXELS:
-        raise InputError(f"{shape_text(shape)} patterns are too large to match. Bin them, with --shape 60x60 for example.")
+        raise InputError(
+            f"{shape_text(shape)} patterns are too large to match. Bin them, with --shape 60x60 for example."
+        )
     mask = np.ones(shape, bool) if mask is None else np.asarray(mask) != 0
     if mask.shape != shape:
         raise InputError(f"The mask is {shape_text(mask.shape)}, but the patterns are {shape_text(shape)}.")
     if not MIN_PIXELS <= mask.sum() <= MAX_PIXELS:
         raise InputError(
-            f"A dictionary matches {MIN_PIXELS} to {MAX_PIXELS:,} pixels, not {mask.sum():,}. Choose another --shape or "
-            "--mask; 60x60 is usual."
+            f"A dictionary matches {MIN_PIXELS} to {MAX_PIXELS:,} pixels, not {mask.sum():,}. Choose another --shape "
+            f"or --mask; 60x60 is usual."
         )
     return mask
 
@@ -88,7 +90,9 @@ def check_room(out: PathLike, entries: int, pixels: int) -> None:
     """Refuse, before any work, a dictionary that is too large or would replace something else."""
     check_replaceable(out)
     if entries > MAX_ENTRIES:
-        raise InputError(f"That would be about {entries:,} entries; the limit is {MAX_ENTRIES:,}. Use a smaller --grid.")
+        raise InputError(
+            f"That would be about {entries:,} entries; the limit is {MAX_ENTRIES:,}. Use a smaller --grid."
+        )
     needed = entries * (4 * pixels + 1.5 * padded(pixels) + 750)
     free = shutil.disk_usage(next(folder for folder in Path(out).resolve().parents if folder.exists())).free
     if needed > free:
@@ -109,7 +113,8 @@ def write_dictionary(
         progress("Linking neighbours", 0, 0)
         links, spacing_deg = _link(sources)
         progress("Summarising", 0, 0)
-        _write_summaries(store, sources, entries)
+        peak_size = summaries.peak_size(entries, links)
+        _write_summaries(store, sources, entries, peak_size)
         orientations = np.concatenate([source.orientations for source in sources])
         arrays = {"mask": mask, "background": background, "mean_pattern": mean_pattern, "links": links}
         arrays |= {f"master_{n}": source.master.hemispheres for n, source in enumerate(sources) if source.master}
@@ -127,7 +132,7 @@ def write_dictionary(
                 "detector": detector and asdict(detector),
                 "grid": grid,
                 "spacing_deg": round(spacing_deg, 4),
-                "peak_size": summaries.peak_size(entries, links),
+                "peak_size": peak_size,
             }
         )
         del entries  # Windows cannot rename a folder while its files are mapped.
@@ -209,10 +214,10 @@ def _link(sources: list[Source]) -> tuple[Array, float]:
     return np.concatenate(tables), max(spacings)
 
 
-def _write_summaries(store: StoreWriter, sources: list[Source], entries: Codes) -> None:
+def _write_summaries(store: StoreWriter, sources: list[Source], entries: Codes, peak_size: int) -> None:
     coarse, fine = (
         Cells.join([group_into_cells(source.orientations, source.phase.symmetry, edge) for source in sources])
-        for edge in (summaries.COARSE_EDGE, summaries.FINE_EDGE)
+        for edge in summaries.cell_edges(peak_size)
     )
     components = summaries.principal_components(entries, fine)
     store.put_codes("component", components)

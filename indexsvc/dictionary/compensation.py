@@ -1,4 +1,5 @@
-"""Background compensation: projecting out the dictionary's first principal component (Chen et al. 2015, section 2.2)."""
+"""Background compensation: projecting out the dictionary's first principal component (Chen et al. 2015, section
+2.2)."""
 
 import numpy as np
 

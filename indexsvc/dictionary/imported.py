@@ -57,7 +57,11 @@ def import_dictionary(
 
 
 def import_emsoft_dictionary(
-    path: PathLike, out: PathLike, *, mask: Array | Callable[[Shape], Array] | None = None, progress: Progress = silent
+    path: PathLike,
+    out: PathLike,
+    *,
+    mask: Array | Callable[[Shape], Array | None] | None = None,
+    progress: Progress = silent,
 ) -> Dictionary:
     """Store the patterns that EMsoft's EMEBSD wrote, with their orientations, phase and detector.
 
@@ -152,7 +156,9 @@ def _source(read: _Reader, quaternions: Array, phase: Phase, mask: Array) -> Sou
         patterns = np.ascontiguousarray(read(rows)[:, mask]) + lift
         unusable = ~(np.isfinite(patterns).all(axis=1) & (patterns.max(axis=1) > patterns.min(axis=1)))
         if unusable.any():
-            raise InputError(f"Pattern {rows[unusable][0]:,} of the dictionary is blank, or holds NaN or infinite values.")
+            raise InputError(
+                f"Pattern {rows[unusable][0]:,} of the dictionary is blank, or holds NaN or infinite values."
+            )
         return patterns
 
     return Source(phase, quaternions, read_masked)

@@ -17,7 +17,7 @@ from indexsvc.compiled import for_spans
 from indexsvc.compiled.codes import Codes
 from indexsvc.dictionary.description import Description, phases_from_json
 from indexsvc.errors import FormatError, InputError
-from indexsvc.files import PathLike, map_npy, reading
+from indexsvc.files import PathLike, map_npy, reading, release_pages
 from indexsvc.forward import Detector, MasterPattern
 
 FORMAT = "indexsvc dictionary"
@@ -65,7 +65,9 @@ class RowWriter:
         self._path, self._dtype = path, np.dtype(dtype)
         self._row_bytes = int(np.prod(shape[1:])) * self._dtype.itemsize
         with path.open("wb") as file:
-            np.lib.format.write_array_header_1_0(file, {"descr": self._dtype.str, "fortran_order": False, "shape": shape})
+            np.lib.format.write_array_header_1_0(
+                file, {"descr": self._dtype.str, "fortran_order": False, "shape": shape}
+            )
             self._start = file.tell()
 
     def write(self, first_row: int, rows: Array) -> None:
@@ -105,7 +107,12 @@ class StoreWriter:
                 records[names[span.start]] = entry
 
         for_spans(record, len(names), 1, 1)
-        manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, **fields, "arrays": dict(sorted(records.items()))}
+        manifest = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            **fields,
+            "arrays": dict(sorted(records.items())),
+        }
         manifest |= {"fingerprint": _fingerprint(manifest), "written_by": f"indexsvc {__version__}"}
         (self._folder / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
 
@@ -131,6 +138,16 @@ class Dictionary:
     def codes(self, name: str) -> Codes:
         return Codes(self.arrays[f"{name}_codes"], self.arrays[f"{name}_scales"])
 
+    def in_memory(self, name: str) -> Array:
+        """A read-only copy of a stored array, which NumPy places on huge pages where the system has them."""
+        stored = self.arrays[name]
+        copy = np.empty_like(stored)
+        for span in spans(len(stored), max(1, (1 << 25) // stored[0].nbytes)):
+            copy[span] = stored[span]
+            release_pages(stored)
+        copy.flags.writeable = False
+        return copy
+
     def compensated(self, ids: slice | Array) -> Array:
         """Unit entries (n, pixels) with the first principal component projected out."""
         return self.arrays["entries"][ids]
@@ -153,7 +170,9 @@ class Dictionary:
         """Read the named arrays, or all, and raise `FormatError` if one differs from its checksum."""
         for name in self.arrays if names is None else names:
             if _checksum(self.arrays[name]) != self.manifest["arrays"][name]["xxh3_128"]:
-                raise FormatError(f"{self.path / name}.npy is damaged: its checksum is wrong. Build the dictionary again.")
+                raise FormatError(
+                    f"{self.path / name}.npy is damaged: its checksum is wrong. Build the dictionary again."
+                )
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:

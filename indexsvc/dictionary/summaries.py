@@ -1,5 +1,7 @@
 """Short summaries of the entries, for the approximate searches: principal components, and the mean of each cell."""
 
+import math
+
 import numpy as np
 
 from indexsvc.arrays import Array, spans, spread_sample, unit
@@ -7,15 +9,22 @@ from indexsvc.compiled import for_spans, kernel
 from indexsvc.compiled.codes import OFFSET, Codes, QueryCodes, best_rows, encode, encode_queries, padded, products
 from indexsvc.dictionary.lattice import Cells
 
-COARSE_EDGE, COARSE_LENGTH = 3.0, 256
-FINE_EDGE, FINE_LENGTH = 2.0, 768
+COARSE_LENGTH, FINE_LENGTH = 256, 768
 _TRAINING_ROWS, _TRAINING_VALUES = 8192, 1 << 26
-_PROBES, _DEEPEST = 32, 1024
+_PROBES, _DEEPEST = 64, 1024
+
+
+def cell_edges(peak_size: int) -> tuple[float, float]:
+    """How many entries across the coarse and the fine cells are. A cell's mean shows a peak only if it fits inside
+    one."""
+    return math.cbrt(max(peak_size, 32) / 3.85), math.cbrt(max(peak_size, 32) / 13)
 
 
 def _cell_means(entries: Codes, cells: Cells, chosen: Array) -> Array:
     means = np.zeros((len(chosen), entries.values.shape[1]), np.float32)
-    for_spans(lambda span: _add_members(*entries, cells.members, cells.bounds, chosen[span], means[span]), len(chosen), 256)
+    for_spans(
+        lambda span: _add_members(*entries, cells.members, cells.bounds, chosen[span], means[span]), len(chosen), 256
+    )
     return means
 
 
@@ -34,7 +43,9 @@ def principal_components(entries: Codes, cells: Cells) -> Codes:
     from sklearn.utils.extmath import randomized_svd  # slow to import, and only builds need it
 
     width = entries.values.shape[1]
-    sample = unit(_cell_means(entries, cells, spread_sample(len(cells), min(_TRAINING_ROWS, _TRAINING_VALUES // width))))
+    sample = unit(
+        _cell_means(entries, cells, spread_sample(len(cells), min(_TRAINING_ROWS, _TRAINING_VALUES // width)))
+    )
     _, strengths, found = randomized_svd(sample, min(FINE_LENGTH, *sample.shape), n_iter=1, random_state=0)
     found = found[strengths > 1e-3 * strengths[0]]
     components = np.zeros((padded(len(found)), width), np.float32)
@@ -86,8 +97,13 @@ def peak_size(entries: Codes, links: Array) -> int:
     coarse grid, the matches are chance likenesses scattered over orientation space.
     """
     probes = as_queries(entries, spread_sample(len(links), _PROBES))
-    sizes = []
-    for ranking in best_rows(probes, entries, _DEEPEST)[0]:
+    rankings, sizes = np.empty((len(probes.scales), min(_DEEPEST, len(links))), np.int32), []
+
+    def rank_all(span: slice) -> None:
+        rankings[span] = best_rows(probes.take(span), entries, _DEEPEST)[0]
+
+    for_spans(rank_all, len(rankings), _PROBES)
+    for ranking in rankings:
         reached, strays, size = {int(ranking[0])}, 0, len(ranking)
         for rank, entry in enumerate(ranking.tolist()):
             if rank and reached.isdisjoint(links[entry].tolist()):

@@ -19,6 +19,7 @@ def load_master(path: PathLike) -> MasterPattern:
     if correlation < _LEAST_SYMMETRY:
         raise FormatError(
             f"The master pattern in {path} lacks the symmetry of its space group {master.phase.space_group}: turned by "
-            f"one of the group's rotations, it correlates only {correlation:.2f} with itself. Check the group's setting."
+            f"one of the group's rotations, it correlates only {correlation:.2f} with itself. Check the group's "
+            f"setting."
         )
     return master

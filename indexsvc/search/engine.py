@@ -52,13 +52,15 @@ class Engine:
         return options.resolved(self.description, self.default_mode)
 
     def search(self, patterns: ArrayLike, options: SearchOptions | None = None) -> Hits:
-        """The best entries for patterns (n, rows, columns). They are masked and normalised, but not otherwise prepared."""
+        """The best entries for patterns (n, rows, columns). They are masked and normalised, but not otherwise
+        prepared."""
         return finish(self.steps(patterns, options or SearchOptions(), _LONG_STEP))
 
     def warm_up(self) -> None:
-        """Compile the kernels of the default mode, so that the first real search does not wait for them."""
-        noise = np.random.default_rng(0).random((2, *self.description.shape), np.float32)
-        self.search(noise, SearchOptions(k=1))
+        """Get ready for a lot of work in the default mode: read what it needs into memory, and compile its kernels."""
+        if self.default_mode == "fast":
+            self._fast.preload()
+        self.search(np.random.default_rng(0).random((2, *self.description.shape), np.float32), SearchOptions(k=1))
 
     def steps(self, patterns: ArrayLike, options: SearchOptions, step_work: float) -> Steps[Hits]:
         """`search` in steps, each of which takes about as long as `step_work` float multiplications on each core."""
@@ -79,7 +81,9 @@ class Engine:
             return _FLAT_BATCH
         pixels, entries = self.description.pixels, self.description.entries
         if options.mode == "ivf":
-            work = 16 * pixels * _shortlist_size(options) + 1024 * entries * (options.nprobe or 1) / (options.nlist or 1)
+            work = 16 * pixels * _shortlist_size(options) + 1024 * entries * (options.nprobe or 1) / (
+                options.nlist or 1
+            )
         elif self._fast.walks(options.k):
             work = 64 * pixels * max(options.k, 40) * (options.effort or 1)
         else:

@@ -31,7 +31,9 @@ def free_memory(number: int) -> int:
     status = cuda.cudaSetDevice(number) or cuda.cudaMemGetInfo(ctypes.byref(free), ctypes.byref(total))
     if status:
         cuda.cudaGetErrorString.restype = ctypes.c_char_p
-        raise DeviceError(f"Cannot ask for the free memory of GPU {number}: {cuda.cudaGetErrorString(status).decode()}.")
+        raise DeviceError(
+            f"Cannot ask for the free memory of GPU {number}: {cuda.cudaGetErrorString(status).decode()}."
+        )
     return free.value
 
 

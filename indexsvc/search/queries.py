@@ -42,7 +42,7 @@ class QueryMaker:
         self._mean = np.ascontiguousarray(dictionary.description.mean_pattern[mask])
         self._components = summaries.leading(dictionary.codes("component"))
         self._variances = dictionary.arrays["component_variances"]
-        others = len(self._background) - np.count_nonzero(self._variances)
+        others = len(self._background) - int(np.count_nonzero(self._variances))
         self._other_variance = max(0.0, 1 - float(self._variances.sum())) / max(1, others)
 
     def __call__(self, patterns: Array) -> tuple[Queries, Array]:
@@ -61,7 +61,9 @@ class QueryMaker:
         reduced = products(codes, self._components)
         # A smooth pattern lies along the strong components, and so scores higher by chance than white noise does.
         squares = np.square(reduced)
-        variance = (squares * self._variances).sum(axis=1) + np.maximum(1 - squares.sum(axis=1), 0) * self._other_variance
+        variance = (squares * self._variances).sum(axis=1) + np.maximum(
+            1 - squares.sum(axis=1), 0
+        ) * self._other_variance
         return Queries(rows, vectors, weights, codes, reduced, np.sqrt(np.maximum(variance, 1e-12))), similarity
 
 

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -107,7 +107,8 @@ class Hits:
         """The rows of several answers to the same options, one after another."""
         if len(parts) == 1:
             return parts[0]
-        return replace(parts[0], **{name: np.concatenate([getattr(p, name) for p in parts]) for name in _ROW_FIELDS})
+        joined: dict[str, Any] = {name: np.concatenate([getattr(p, name) for p in parts]) for name in _ROW_FIELDS}
+        return replace(parts[0], **joined)
 
     def __len__(self) -> int:
         return len(self.ids)

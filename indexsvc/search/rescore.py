@@ -16,7 +16,7 @@ def rescore(
 ) -> tuple[Array, Array]:
     """The best k IDs and scores of each shortlist (queries, n), which −1 may pad. Ties go to the lower ID."""
     ids = np.sort(shortlist.astype(np.int32), axis=1)
-    scores = np.empty(ids.shape, np.float32)
+    scores: Array = np.empty(ids.shape, np.float32)
     _dot_rows(vectors, dictionary.arrays["entries"], ids, scores)
     if space == "raw":
         entry_weights = dictionary.arrays["raw_weights"][ids].astype(np.float64)

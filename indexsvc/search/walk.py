@@ -1,8 +1,8 @@
 """The lattice walk: a best-first search along the links between neighbouring orientations, on 8-bit codes.
 
 A pattern's best matches form a peak in orientation space, or one for each grain that contributes to it. The walk scores
-its seeds, then the links of the best entry not yet expanded, until every entry in its beam is expanded. A rival peak's
-seed may lie below the beam, so promising seeds are also followed uphill.
+its seeds, then the links of the best entry not yet expanded, until the upper part of its beam is expanded; the
+lower part borders on that. A rival peak's seed may lie below the beam, so each such seed is also followed uphill.
 """
 
 import numpy as np
@@ -16,6 +16,30 @@ _VISITS_PER_BEAM_SLOT = 48  # The most that a walk may visit. It ends early only
 
 
 @kernel
+def choose_seeds(
+    seeds: Array, scores: Array, orientations: Array, share: float, adjacent: float, rivals: Array
+) -> None:
+    """Thin out the centres `seeds` (queries, n) of the best cells, whose `scores` descend.
+
+    A cell below `share` of the best is dropped. One that has no better cell beside it, by a quaternion dot product
+    above `adjacent`, is a peak of its own and is marked in `rivals`.
+    """
+    for q in range(len(seeds)):
+        for j in range(seeds.shape[1]):
+            rivals[q, j] = j == 0 or scores[q, j] >= share * scores[q, 0]
+            if not rivals[q, j]:
+                seeds[q, j] = -1
+                continue
+            for better in range(j):
+                dot = 0.0
+                for axis in range(4):
+                    dot += orientations[seeds[q, j], axis] * orientations[seeds[q, better], axis]
+                if abs(dot) > adjacent:
+                    rivals[q, j] = False
+                    break
+
+
+@kernel
 def walk(
     queries: Array,
     starts: Array,
@@ -23,8 +47,8 @@ def walk(
     scales: Array,
     links: Array,
     seeds: Array,
-    least: Array,
-    promising: float,
+    rivals: Array,
+    depth: int,
     ids: Array,
     scores: Array,
 ) -> None:
@@ -33,9 +57,9 @@ def walk(
     Args:
         queries, starts: From `QueryCodes`.
         values, scales: The entries' `Codes`.
-        seeds: int32 (queries, n): the entries to start from.
-        least: A query whose best seed scores less than this is given up at once.
-        promising: A seed is followed uphill if it scores this share of the beam's worst.
+        seeds: int32 (queries, n): the entries to start from, padded with −1.
+        rivals: bool (queries, n): the seeds to follow uphill.
+        depth: How many of the beam's best to expand.
     """
     width, beam_size, link_count = values.shape[1], ids.shape[1], links.shape[1]
     budget = _VISITS_PER_BEAM_SLOT * beam_size + 8 * seeds.shape[1]
@@ -50,15 +74,14 @@ def walk(
 
     for q in range(len(queries)):
         query = queries.ctypes.data + q * width
-        visited = scored = filled = 0
-        seed_count = next_seed = -1
+        visited = scored = filled = next_seed = 0
         climber = chosen = -1
         while True:
             # Claim slots for the entries to visit: the seeds at first, then the links of the chosen entry.
             for j in range(seeds.shape[1] if chosen < 0 else link_count):
                 entry = seeds[q, j] if chosen < 0 else links[entry_of[chosen], j]
                 slot = _find(entry_of, entry)
-                if entry_of[slot] < 0:
+                if entry >= 0 and entry_of[slot] < 0:
                     entry_of[slot], expanded[slot], used[visited] = entry, False, slot
                     visited += 1
                     prefetch(base + entry * width)
@@ -88,26 +111,21 @@ def walk(
                     beam[at] = slot
                     filled = min(filled + 1, beam_size)
 
-            if seed_count < 0:
-                seed_count, next_seed = visited, 0
-                if score_of[beam[0]] < least[q]:
-                    break
             if visited >= budget:
                 break
 
-            # Choose what to expand: the beam's best, or else the highest point known above a promising seed.
+            # Choose what to expand: the beam's best, or else the highest point known above a rival seed.
             chosen = -1
-            for j in range(filled):
+            for j in range(min(filled, depth)):
                 if not expanded[beam[j]]:
                     chosen = beam[j]
                     break
-            while chosen < 0 and (climber >= 0 or next_seed < seed_count):
+            while chosen < 0 and (climber >= 0 or next_seed < seeds.shape[1]):
                 if climber < 0:
-                    climber = used[next_seed]
                     next_seed += 1
-                    if expanded[climber] or score_of[climber] < promising * score_of[beam[filled - 1]]:
-                        climber = -1
+                    if not rivals[q, next_seed - 1]:
                         continue
+                    climber = _find(entry_of, seeds[q, next_seed - 1])
                 higher = climber
                 for j in range(link_count):
                     slot = _find(entry_of, links[entry_of[climber], j])

@@ -79,7 +79,9 @@ def test_grid_directions_land_on_their_own_pixels():
 
 def test_kinematical_nickel_resembles_emsofts():
     detector, orientations = Detector((60, 60), (0.5, 0.3, 0.5)), random_orientations(5)
-    ours, theirs = (simulate_patterns(m, detector, orientations) for m in (kinematical_nickel(), load_master(NICKEL_MASTER)))
+    ours, theirs = (
+        simulate_patterns(m, detector, orientations) for m in (kinematical_nickel(), load_master(NICKEL_MASTER))
+    )
     assert correlations(ours, theirs).min() > 0.6
 
 
@@ -100,7 +102,11 @@ def test_unusable_master_names_its_cause(tmp_path, datasets, cause):
 
 def test_wrong_missing_and_truncated_files(tmp_path):
     (tmp_path / "cut.h5").write_bytes(NICKEL_MASTER.read_bytes()[:50_000])
-    for path, cause in [(NICKEL_SCAN, "not an EMsoft"), (tmp_path / "no.h5", "no such"), (tmp_path / "cut.h5", "trunc")]:
+    for path, cause in [
+        (NICKEL_SCAN, "not an EMsoft"),
+        (tmp_path / "no.h5", "no such"),
+        (tmp_path / "cut.h5", "trunc"),
+    ]:
         with pytest.raises(FormatError, match=cause):
             load_master(path)
 

@@ -1,0 +1,3 @@
+from indexsvc_cli.main import main
+
+main()

@@ -1,0 +1,50 @@
+"""Dictionaries and results as lines of text."""
+
+from typing import Any
+
+from indexsvc.arrays import shape_text
+from indexsvc.forward import Detector
+
+Rows = list[tuple[str, str]]
+
+
+def dictionary_rows(summary: dict[str, Any]) -> Rows:
+    """From `Description.summary`."""
+    origin = f"grid {summary['grid']}" if summary["grid"] else "imported"
+    rows = [("Entries", f"{summary['entries']:,} ({origin}, {summary['spacing_deg']:.2f}° apart)")]
+    rows += [
+        (f"Phase {number}", f"{phase['name']}, {phase['space_group']}, {phase['entries']:,} entries")
+        for number, phase in enumerate(summary["phases"])
+    ]
+    return [
+        *rows,
+        ("Patterns", f"{shape_text(summary['shape'])}, of which {summary['pixels']:,} pixels are matched"),
+        ("Detector", str(Detector(**summary["detector"])) if summary["detector"] else "not known"),
+        ("Fingerprint", summary["fingerprint"]),
+    ]
+
+
+def result_rows(summary: dict[str, Any]) -> Rows:
+    """From `IndexResult.summary`."""
+    points, settings, dictionary = summary["points"], summary["settings"], summary["dictionary"]
+    rows = [
+        (
+            "Points",
+            f"{points:,} on a {shape_text(summary['map_shape'])} map; {summary['indexed'] / points:.1%} indexed",
+        ),
+        ("Search", f"{settings['search_mode']} on the {summary['device'].upper()}, k = {settings['k']}"),
+        (
+            "Dictionary",
+            f"{dictionary['name']}, {dictionary['entries']:,} entries, fingerprint {dictionary['fingerprint'][:12]}",
+        ),
+    ]
+    if summary["indexed"]:
+        rows.append(
+            ("Median match", f"score {summary['median_score']:.3f}, significance {summary['median_significance']:.1f}")
+        )
+    if len(dictionary["phases"]) > 1:
+        shares = zip(dictionary["phases"], summary["phase_points"], strict=True)
+        rows.append(("Phases", ", ".join(f"{phase['name']} {count / points:.1%}" for phase, count in shares)))
+    classes = [f"{name.replace('_', ' ')} {count / points:.1%}" for name, count in summary["classes"].items() if count]
+    limits = [f"{name} {'none' if value is None else f'{value:.4g}'}" for name, value in summary["thresholds"].items()]
+    return [*rows, ("Classes", ", ".join(classes)), ("Thresholds", ", ".join(limits))]

@@ -1,0 +1,56 @@
+"""The entry point. It loads only the subcommand that is asked for, and turns errors into messages."""
+
+import importlib
+import os
+import sys
+
+import click
+
+from indexsvc import __version__
+from indexsvc.errors import IndexsvcError
+
+_COMMANDS = {
+    "demo": "Simulate a polycrystal, index it through a server, and print the errors.",
+    "build": "Simulate or import a dictionary.",
+    "info": "Describe a dictionary, a scan or a result.",
+    "index": "Index a scan, stored or still being acquired.",
+    "serve": "Serve dictionaries over gRPC.",
+    "status": "Show what a server is doing.",
+    "replay": "Write a stored scan out again at a chosen rate, as a microscope would.",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return importlib.import_module(f"indexsvc_cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(_COMMANDS.items()))
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except IndexsvcError as error:
+            raise click.ClickException(str(error)) from error
+        except MemoryError as error:
+            raise click.ClickException(f"There is not enough memory. {error}") from error
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(130)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="indexsvc")
+def cli() -> None:
+    """Index electron backscatter diffraction (EBSD) patterns against a dictionary of simulated ones."""
+
+
+def main() -> None:
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # gRPC's own log repeats our errors, less clearly.
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    cli(prog_name="indexsvc")

@@ -1,0 +1,176 @@
+"""Search on a server. Nothing here imports FAISS."""
+
+import functools
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from indexsvc.arrays import Array, spans
+from indexsvc.dictionary import Description
+from indexsvc.files import PathLike
+from indexsvc.search import Hits, SearchOptions
+from indexsvc.search.request import checked_patterns, plain_patterns
+from indexsvc.wire import messages
+from indexsvc.wire.limits import Limits
+from indexsvc.wire.transport import DEFAULT_ADDRESS
+from indexsvc.wire.v1 import index_pb2 as pb
+from indexsvc_client.connection.link import Link
+from indexsvc_client.connection.searcher import Searcher
+from indexsvc_client.ordered import ordered_map
+
+_BATCH = 512
+_IN_FLIGHT = 3  # enough that the server never waits for the network
+
+
+class Client(Searcher):
+    """A `Searcher` on a server. `connect` makes one.
+
+    It keeps to the dictionary that it first saw. If that is replaced, its calls raise `DictionaryChangedError`.
+    """
+
+    def __init__(self, link: Link, dictionary: str, limits: Limits) -> None:
+        self._link, self._name = link, dictionary
+        self.limits = limits
+
+    def _ask(self, method: Any, request: Any) -> Any:
+        return self._link.persist(lambda: method(request, metadata=self._link.metadata))
+
+    @functools.cached_property
+    def _served(self) -> pb.Dictionary:
+        served: pb.Dictionary = self._ask(self._link.stub.DescribeDictionary, pb.DictionaryRef(name=self._name))
+        return served
+
+    @functools.cached_property
+    def _reference(self) -> pb.DictionaryRef:
+        return pb.DictionaryRef(name=self._served.name, fingerprint=self._served.fingerprint)
+
+    @functools.cached_property
+    def description(self) -> Description:
+        return messages.to_description(self._served)
+
+    @functools.cached_property
+    def orientations(self) -> Array:
+        link, reference = self._link, self._reference
+        chunks = link.persist(lambda: list(link.stub.GetOrientations(reference, metadata=link.metadata)))
+        return np.concatenate([messages.to_array(chunk) for chunk in chunks])
+
+    @property
+    def default_mode(self) -> str:
+        return str(messages.MODE_NAMES[self._served.default_mode])
+
+    def dictionaries(self) -> list[str]:
+        """The names of the dictionaries that are served now."""
+        return list(self._ask(self._link.stub.ListDictionaries, pb.ListDictionariesRequest()).names)
+
+    def using(self, dictionary: str) -> "Client":
+        """A client for another dictionary, on the same connection. Closing either closes both."""
+        client = Client(self._link, dictionary, self.limits)
+        _ = client.description
+        return client
+
+    def status(self) -> dict[str, Any]:
+        """What the server is doing, ready for JSON: the fields of `Status` in the proto file."""
+        return _plain(self._ask(self._link.stub.GetStatus, pb.StatusRequest()))
+
+    def _pieces(self, patterns: ArrayLike, options: SearchOptions) -> list[Array]:
+        batch = checked_patterns(patterns, self.description)
+        pattern_bytes = plain_patterns(batch[:0]).itemsize * self.description.mask.size
+        size = min(_BATCH, self.limits.batch_size(pattern_bytes, options.k))
+        return [batch[span] for span in spans(len(batch), size)] or [batch]
+
+    def _request(self, patterns: Array, options: SearchOptions, live: bool) -> pb.SearchRequest:
+        request = pb.SearchRequest(dictionary=self._reference, options=messages.options_message(options), live=live)
+        messages.fill_array(request.patterns, plain_patterns(patterns))
+        return request
+
+    def search_with(self, patterns: ArrayLike, options: SearchOptions, *, live: bool = False) -> Hits:
+        def search(piece: Array) -> Hits:
+            return messages.to_hits(self._ask(self._link.stub.Search, self._request(piece, options, live)))
+
+        pieces = self._pieces(patterns, options)
+        return search(pieces[0]) if len(pieces) == 1 else Hits.join(list(ordered_map(search, pieces, _IN_FLIGHT)))
+
+    def search_stream(
+        self, batches: Iterable[ArrayLike], options: SearchOptions | None = None, *, live: bool = False
+    ) -> Iterator[Hits]:
+        """The hits of each batch, over one streaming call. Unlike `search`, it ends with an error if the server
+        does."""
+        chosen, link = options or SearchOptions(), self._link
+        counts: deque[int] = deque()
+        failures: list[Exception] = []
+
+        def requests() -> Iterator[pb.SearchRequest]:
+            try:
+                for batch in batches:
+                    pieces = self._pieces(batch, chosen)
+                    counts.append(len(pieces))
+                    yield from (self._request(piece, chosen, live) for piece in pieces)
+            except Exception as error:  # gRPC would turn it into a bare UNKNOWN.
+                failures.append(error)
+
+        responses = link.once(lambda: link.stub.SearchStream(requests(), metadata=link.metadata))
+        try:
+            parts = []
+            while (response := link.once(lambda: next(responses, None))) is not None:
+                parts.append(messages.to_hits(response))
+                if len(parts) == counts[0]:
+                    counts.popleft()
+                    yield Hits.join(parts)
+                    parts = []
+        finally:
+            responses.cancel()
+        if failures:
+            raise failures[0]
+
+    def close(self) -> None:
+        self._link.close()
+
+
+def _plain(message: Any) -> dict[str, Any]:
+    """A message as plain values. protobuf's own JSON would write 64-bit counts as strings."""
+
+    def value(field: Any) -> Any:
+        content = getattr(message, field.name)
+        if field.message_type:
+            return [_plain(item) for item in content] if field.is_repeated else _plain(content)
+        return messages.MODE_NAMES.get(content) if field.enum_type else content
+
+    return {field.name: value(field) for field in message.DESCRIPTOR.fields}
+
+
+def connect(
+    address: str = DEFAULT_ADDRESS,
+    dictionary: str | None = None,
+    *,
+    token: str | None = None,
+    tls: bool | PathLike = False,
+    insecure: bool = False,
+    timeout_s: float = 10,
+    patience_s: float = 30,
+) -> Client:
+    """Connect to a server, or raise `UnavailableError` if none answers.
+
+    Args:
+        address: HOST:PORT.
+        dictionary: Its name on the server. It may be left out if only one is served.
+        token: The default is the environment variable INDEXSVC_TOKEN.
+        tls: True to trust the public certificate authorities, or the PEM file of the one to trust.
+        insecure: Allow a token to travel to another machine without TLS.
+        timeout_s: How long to wait for the first answer.
+        patience_s: How long later calls keep trying while the server is away.
+    """
+    token = token or os.environ.get("INDEXSVC_TOKEN", "").strip() or None
+    link = Link(address, token=token, tls=tls, insecure=insecure, patience_s=patience_s)
+    try:
+        request = pb.ListDictionariesRequest()
+        listing = link.once(lambda: link.stub.ListDictionaries(request, metadata=link.metadata, timeout=timeout_s))
+        client = Client(link, "", messages.to_limits(listing.limits))
+        dictionary = dictionary or (listing.names[0] if len(listing.names) == 1 else None)
+        return client.using(dictionary) if dictionary else client
+    except BaseException:
+        link.close()
+        raise

@@ -1,0 +1,144 @@
+"""The figures of a result."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from indexsvc.arrays import Array
+from indexsvc.files import PathLike, replacing
+from indexsvc_client.analysis.classifier import PixelClass
+from indexsvc_client.pictures.colours import CLASS_COLOURS, NO_VALUE
+from indexsvc_client.pictures.drawing import draw_ipf_key, draw_map, map_figure
+from indexsvc_client.pictures.ipf import ipf_colours
+from indexsvc_client.results import IndexResult
+
+
+def ipf_figure(result: IndexResult) -> Figure:
+    grid, phases = result.grid, result.phases
+    present = [phases[number] for number in np.unique(result.phase[result.indexed])] or [phases[0]]
+    figure = map_figure(grid, 2.2)
+    cells = figure.add_gridspec(len(present), 2, width_ratios=[figure.get_figwidth() - 3.2, 2])
+    rgb = ipf_colours(result.orientations, result.phase, phases)
+    draw_map(figure.add_subplot(cells[:, 0]), grid, rgb, "Crystal direction along the sample normal")
+    for row, phase in enumerate(present):
+        draw_ipf_key(figure.add_subplot(cells[row, 1]), phase)
+    return figure
+
+
+def scalar_figure(
+    result: IndexResult,
+    values: Array,
+    title: str,
+    label: str,
+    limits: tuple[float, float] | None,
+    colours: str = "viridis",
+) -> Figure:
+    """A map of one number for each point. Without `limits`, the scale covers all but the extremes."""
+    known = values[np.isfinite(values)]
+    low, high = limits or (np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1))
+    scale = ScalarMappable(Normalize(low, max(high, low + 1e-3)), colormaps[colours].with_extremes(bad=NO_VALUE))
+    figure = map_figure(result.grid, 0.8)
+    axes = figure.add_subplot()
+    draw_map(axes, result.grid, scale.to_rgba(np.ma.masked_invalid(values))[:, :3], title)
+    figure.colorbar(scale, ax=axes, label=label + (" (grey: none)" if len(known) < len(values) else ""))
+    return figure
+
+
+def category_figure(result: IndexResult, category: Array, colours: Array, labels: list[str], title: str) -> Figure:
+    """A map of categories that are numbered from 0, with each one's share."""
+    figure = map_figure(result.grid, 2.4)
+    axes = figure.add_subplot()
+    draw_map(axes, result.grid, colours[category], title)
+    shares = np.bincount(category, minlength=len(labels)) / len(category)
+    patches = [
+        Patch(
+            facecolor=colour, edgecolor="black", linewidth=0.5, label=f"{label[:30]}: {share:.1%}".replace("$", r"\$")
+        )
+        for colour, label, share in zip(colours, labels, shares, strict=False)
+    ]
+    axes.legend(handles=patches, loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0, frameon=False)
+    return figure
+
+
+def _histogram(
+    axes: Axes,
+    values: Array,
+    threshold: float | None,
+    label: str,
+    sides: tuple[str, str],
+    span: tuple[float, float] | None,
+) -> None:
+    values = values[np.isfinite(values)]
+    if len(values):
+        low, high = span or (float(values.min()) - 1e-4, float(values.max()) + 1e-4)
+        # Similarities are multiples of 1/320, and bins that ignored that would show a comb.
+        axes.hist(
+            values, (np.linspace(low, high, 81) - 1e-6 * (np.arange(81) < 80)).tolist(), color="#5b7fa6", log=True
+        )
+        axes.set_ylim(bottom=0.7)
+    if threshold is None:
+        axes.set_title(f"no {sides[0]} found", size=10)
+    else:
+        axes.axvline(threshold, color="#c4320a", linestyle="--")
+        axes.set_title(f"{sides[0]}  <  {threshold:.4g}  ≤  {sides[1]}", size=10)
+    axes.set(xlabel=label, ylabel="points")
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.locator_params(axis="x", nbins=5)
+
+
+def histogram_figure(result: IndexResult) -> Figure:
+    """The histogram behind each decision of the tree, with its threshold."""
+    figure = Figure((12, 3.6), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    limits, anomalous = result.thresholds, result.pixel_class >= PixelClass.NOISY_BACKGROUND
+    _histogram(left, result.mean_similarity, limits.anomaly, "mean similarity", ("anomaly", "normal"), None)
+    kinds = ("noisy", "shifted") if anomalous.any() else ("anomaly", "")
+    _histogram(middle, result.smooth_share[anomalous], limits.shifted, "smooth share, of anomalies", kinds, (0, 1))
+    similarity = result.neighborhood_similarity[~anomalous]
+    _histogram(
+        right, similarity, limits.boundary, "neighbourhood similarity, of the rest", ("boundary", "interior"), (0, 1)
+    )
+    return figure
+
+
+def figures(result: IndexResult) -> dict[str, Callable[[], Figure]]:
+    """How to make each figure, by its name."""
+    makers: dict[str, Callable[[], Figure]] = {
+        "ipf": lambda: ipf_figure(result),
+        "similarity": lambda: scalar_figure(
+            result, result.neighborhood_similarity, "Neighbourhood similarity", "share of matches in common", (0, 1)
+        ),
+        "classes": lambda: category_figure(
+            result, result.pixel_class, CLASS_COLOURS, [kind.label for kind in PixelClass], "Classes"
+        ),
+        "spread": lambda: scalar_figure(
+            result, result.spread_deg, "Spread of the best matches", "degrees", None, "magma"
+        ),
+        "histograms": lambda: histogram_figure(result),
+    }
+    return makers
+
+
+def write_png(figure: Figure, file: BinaryIO) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A phase's name may be in any script.
+        figure.savefig(file, format="png", dpi=130)
+
+
+def save_pictures(result: IndexResult, beside: PathLike) -> list[Path]:
+    """Write each figure as a PNG. Beside `result.h5` they are `result_ipf.png` and so on."""
+    paths = []
+    for name, make in figures(result).items():
+        paths.append(Path(beside).with_name(f"{Path(beside).stem}_{name}.png"))
+        with replacing(paths[-1]) as scratch, scratch.open("wb") as file:
+            write_png(make(), file)
+    return paths

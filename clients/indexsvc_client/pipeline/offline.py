@@ -1,0 +1,147 @@
+"""Running the pipeline over a scan's file."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import xxhash
+
+from indexsvc.arrays import Array, spans, spread_sample
+from indexsvc.dictionary import Description
+from indexsvc.errors import InputError
+from indexsvc.files import PathLike
+from indexsvc.progress import Progress, silent
+from indexsvc_client.analysis.background import static_suits
+from indexsvc_client.analysis.binning import bin_patterns, check_binnable
+from indexsvc_client.analysis.grid import MapGrid
+from indexsvc_client.analysis.preparation import binned_background
+from indexsvc_client.connection import Searcher
+from indexsvc_client.pipeline.indexer import BATCH, Batch, Indexer
+from indexsvc_client.pipeline.settings import Settings
+from indexsvc_client.results import IndexResult
+from indexsvc_client.scans import ArrayScan, Scan, open_scan
+
+_log = logging.getLogger(__name__)
+
+#: A static background; or "auto" for the file's if its patterns still carry it, "mean" for the scan's mean, or "none".
+Background: TypeAlias = Array | Literal["auto", "mean", "none"]
+
+_MEAN_SAMPLE = 2000
+
+
+def index_scan(
+    scan: Scan | PathLike | Array,
+    searcher: Searcher,
+    settings: Settings | None = None,
+    *,
+    background: Background = "auto",
+    out: PathLike | None = None,
+    resume: bool = False,
+    progress: Progress = silent,
+) -> IndexResult:
+    """Index a whole scan: an open one, a file, or an array (map rows, map columns, height, width).
+
+    Args:
+        out: The result file to write.
+        resume: Keep the points that an unfinished run stored for `out`.
+    """
+    if not isinstance(scan, Scan):
+        with ArrayScan(scan) if isinstance(scan, np.ndarray) else open_scan(scan) as opened:
+            return index_scan(
+                opened, searcher, settings, background=background, out=out, resume=resume, progress=progress
+            )
+    with start_indexer(scan, scan.grid, searcher, settings, background, out, resume, live=False) as indexer:
+        progress("Indexing", len(indexer), len(scan))
+        for _ in indexer.run(new_batches(scan, indexer)):
+            progress("Indexing", len(indexer), len(scan))
+        progress("Classifying", 0, 0)
+        return indexer.finish()
+
+
+def new_batches(scan: Scan, indexer: Indexer) -> Iterator[Batch]:
+    """The scan's patterns, without reading the stretches that are already indexed."""
+    for span in spans(scan.stored, scan.batch_size(BATCH)):
+        row, col = scan.grid.row[span], scan.grid.col[span]
+        if indexer.is_new(row, col).any():
+            yield Batch(row, col, scan.read(span.start, len(row)))
+
+
+def start_indexer(
+    scan: Scan,
+    grid: MapGrid | None,
+    searcher: Searcher,
+    settings: Settings | None,
+    background: Background,
+    out: PathLike | None,
+    resume: bool,
+    live: bool,
+) -> Indexer:
+    """An `Indexer` for a scan's patterns. They can be read again, so without `resume` an old journal is replaced."""
+    description = searcher.description
+    try:
+        check_binnable(scan.pattern_shape, description.shape, str(scan))
+    except InputError as error:
+        raise InputError(
+            f"{error}\nBuild a dictionary that fits: indexsvc build --like {scan.path or 'SCAN'} --master ..."
+        ) from None
+    for note in scan.metadata.notes:
+        _log.info("%s", note)
+    if not scan.mapped:
+        _log.info("%s does not say how its points lie on a map, so they are taken as one line. See --map-shape.", scan)
+    static, source = choose_static(scan, description, background)
+    record: dict[str, Any] = {
+        "name": scan.path and scan.path.name,
+        "format": scan.format,
+        "pattern_shape": list(scan.pattern_shape),
+        "first_pattern": xxhash.xxh3_64_hexdigest(scan.read(0, 1).tobytes()),
+        "map_columns": grid.shape[1] if grid is not None and scan.mapped else None,
+        "detector": scan.metadata.detector and asdict(scan.metadata.detector),
+        "static_background": source,
+    }
+    indexer = Indexer(
+        searcher,
+        settings,
+        static=static,
+        grid=grid,
+        hexagonal=scan.grid.hexagonal,
+        live=live,
+        out=out,
+        existing="resume" if resume else "replace",
+        scan=record,
+    )
+    if resume:
+        _log.info("Resuming after %s stored points.", f"{len(indexer):,}")
+    return indexer
+
+
+def choose_static(scan: Scan, description: Description, background: Background) -> tuple[Array | None, str]:
+    """The static background to divide by, and where it came from."""
+    if not isinstance(background, str):
+        return background, "given"
+    if background == "mean":
+        return _mean_pattern(scan, description), "mean"
+    if background not in ("auto", "none"):
+        raise InputError(f"The background is an image, or one of auto, mean and none; not {background!r}.")
+    stored = scan.metadata.static_background
+    if background == "none" or stored is None:
+        return None, "none"
+    try:
+        profile = binned_background(stored, description)
+    except InputError as error:
+        _log.info("The file's static background is not used. %s", error)
+        return None, "none"
+    if static_suits(bin_patterns(scan.read(0, 8), description.shape), profile, description.mask):
+        return stored, "file"
+    _log.info("The patterns are already corrected, so the file's static background is not used.")
+    return None, "none"
+
+
+def _mean_pattern(scan: Scan, description: Description) -> Array:
+    total = np.zeros(description.shape)
+    for point in spread_sample(scan.stored, _MEAN_SAMPLE):
+        image = np.where(description.mask, bin_patterns(scan.read(int(point), 1), description.shape)[0], 0)
+        if np.isfinite(image).all() and image.mean() > 0:
+            total += image / image.mean()
+    return total

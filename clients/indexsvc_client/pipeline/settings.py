@@ -1,0 +1,40 @@
+"""The settings of an indexing run."""
+
+from dataclasses import dataclass, field
+
+from indexsvc.errors import InputError
+from indexsvc.search import SearchOptions
+from indexsvc_client.analysis.classifier import Thresholds
+from indexsvc_client.analysis.orientation import neighbour_count
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to index. None leaves a choice to the dictionary or the data.
+
+    Attributes:
+        search: The compensated search.
+        highpass_px: The σ of the dynamic background; see `Preparer`.
+        fit_background: Take mean similarity against the scan's own background. If False it is taken against the static
+            background alone, or with none against the dictionary's, exactly as in the paper.
+        estimator, estimator_k: The orientation estimator and its number of neighbours; see `estimate_orientations`.
+        min_significance: A pattern whose best match is less significant is not indexed. The default is `chance_level`.
+        thresholds: Thresholds of the decision tree that are not to be fitted.
+    """
+
+    search: SearchOptions = field(default_factory=SearchOptions)
+    highpass_px: float | None = None
+    fit_background: bool = True
+    estimator: str = "robust"
+    estimator_k: int | None = None
+    min_significance: float | None = None
+    thresholds: Thresholds = field(default_factory=Thresholds)
+
+    def __post_init__(self) -> None:
+        neighbour_count(self.estimator, self.estimator_k)
+        if self.search.space != "compensated":
+            raise InputError("Indexing searches the compensated space. Raw space is for `search` alone.")
+        if self.estimator_k and self.estimator_k > self.search.k:
+            raise InputError(f"The estimator cannot use {self.estimator_k} neighbours when k is {self.search.k}.")
+        if self.min_significance is not None and not 0 <= self.min_significance < 1000:
+            raise InputError(f"The least significance must be from 0 to 1000, not {self.min_significance}.")

@@ -1,0 +1,33 @@
+"""Prometheus metrics. Labels never hold anything that a client chose freely."""
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+
+class Metrics:
+    """One server's metrics, in a registry of their own."""
+
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self.patterns = Counter(
+            "indexsvc_patterns", "Patterns searched.", ["dictionary", "mode", "priority"], registry=registry
+        )
+        self.request_seconds = Histogram(
+            "indexsvc_request_seconds",
+            "Time from a search's arrival to its answer.",
+            ["priority"],
+            buckets=(0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30),
+            registry=registry,
+        )
+        self.batch_patterns = Histogram(
+            "indexsvc_batch_patterns",
+            "Patterns in a merged batch.",
+            buckets=(1, 8, 32, 128, 512, 2048),
+            registry=registry,
+        )
+        self.busy_seconds = Counter("indexsvc_busy_seconds", "Time spent searching.", ["priority"], registry=registry)
+        self.dropped = Counter("indexsvc_dropped_requests", "Searches cancelled or expired.", registry=registry)
+        self.refusals = Counter("indexsvc_refusals", "Calls refused.", ["reason"], registry=registry)
+        self.queued_patterns = Gauge("indexsvc_queued_patterns", "Patterns waiting or in progress.", registry=registry)
+        self.open_streams = Gauge("indexsvc_open_streams", "Search streams open.", registry=registry)
+        self.dictionaries = Gauge("indexsvc_dictionaries", "Dictionaries served.", registry=registry)
