@@ -54,3 +54,27 @@ def kikuchipy_patterns(master_path, quaternions, **detector):
 def correlations(first, second):
     first, second = (np.reshape(side, (len(side), -1)).astype(float) for side in (first, second))
     return np.array([np.corrcoef(a, b)[0, 1] for a, b in zip(first, second, strict=True)])
+
+
+def unit_rows(rows):
+    rows = np.asarray(rows, dtype=np.float64)
+    return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
+
+
+class BruteForce:
+    """The paper's two dictionaries in float64, from a singular value decomposition."""
+
+    def __init__(self, patterns, mask):
+        self.mask, self.raw = mask, unit_rows(patterns[:, mask])
+        self.first = np.linalg.svd(self.raw, full_matrices=False)[2][0]
+
+    def project(self, rows):
+        return unit_rows(rows - np.outer(rows @ self.first, self.first))
+
+    def scores(self, patterns, space="compensated"):
+        queries = unit_rows(patterns[:, self.mask])
+        return queries @ self.raw.T if space == "raw" else self.project(queries) @ self.project(self.raw).T
+
+
+def recall(found, true):
+    return np.mean([len(set(a) & set(b)) / len(b) for a, b in zip(found.tolist(), true.tolist(), strict=True)])

@@ -1,5 +1,6 @@
 """The decorator for numba kernels."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -44,8 +45,20 @@ def kernel(function: F) -> F:
     usual = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder() / "kernels" / _source_digest(function.__module__))
     try:
-        return cast(F, numba.njit(function, cache=True, **options))
+        compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # No folder can be written: compile in every run.
         return cast(F, numba.njit(function, **options))
     finally:
         numba.config.CACHE_DIR = usual
+    cache = getattr(compiled, "_cache", None)
+    if cache is not None:  # A full disk should cost the cache, and not the run.
+        cache.save_overload = _ignoring_os_errors(cache.save_overload)
+    return cast(F, compiled)
+
+
+def _ignoring_os_errors(function: Callable[..., None]) -> Callable[..., None]:
+    def call(*arguments: Any) -> None:
+        with contextlib.suppress(OSError):
+            function(*arguments)
+
+    return call

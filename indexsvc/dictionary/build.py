@@ -26,6 +26,7 @@ from indexsvc.progress import Progress, silent
 MAX_ENTRIES = 20_000_000
 MIN_PIXELS, MAX_PIXELS = 64, MAX_WIDTH
 _BLOCK = 128
+_GUESS_VALUES = 1 << 24  # A sample this large, then one step of power iteration over all entries, gives the background.
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,7 @@ def _each_block(
 
 def _find_background(sources: list[Source], mask: Array, progress: Progress) -> tuple[Array, Array]:
     """The first principal component (pixels) and the mean unit pattern (rows, columns) of the whole dictionary."""
-    share = max(1, 512 // len(sources))
+    share = max(1, _GUESS_VALUES // (int(mask.sum()) * len(sources)))
     guess = leading_direction(np.concatenate([s.read(spread_sample(len(s.orientations), share)) for s in sources]))
     totals, lock = np.zeros((2, len(guess)), np.int64), threading.Lock()
 

@@ -24,6 +24,14 @@ _OUTAGES = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED)
 _LONGEST_PAUSE_S = 0.5
 
 
+def check_token_route(address: Address, token: str, protected: bool) -> None:
+    """Refuse a token that a header cannot carry, or that would cross the network in the clear by accident."""
+    if not re.fullmatch(r"[!-~]+", token):
+        raise InputError("A token is ASCII characters with no spaces. A token file holds the token alone.")
+    if not (protected or address.is_loopback):
+        raise InputError(f"The token would travel to {address} unencrypted. Use --tls or --tls-ca, or else --insecure.")
+
+
 class Link:
     """One connection. No call changes anything on a server, so a call that may not have arrived is simply repeated."""
 
@@ -31,12 +39,8 @@ class Link:
         self, address: str, *, token: str | None, tls: bool | PathLike, insecure: bool, patience_s: float
     ) -> None:
         self.address = parsed = Address.parse(address)
-        if token and not re.fullmatch(r"[!-~]+", token):
-            raise InputError("A token is ASCII characters with no spaces. A token file holds the token alone.")
-        if token and not (tls or insecure or parsed.is_loopback):
-            raise InputError(
-                f"The token would travel to {parsed} unencrypted. Use --tls or --tls-ca, or else --insecure."
-            )
+        if token:
+            check_token_route(parsed, token, bool(tls) or insecure)
         if not patience_s >= 0:
             raise InputError(f"The patience is a number of seconds, not {patience_s}.")
         options = [

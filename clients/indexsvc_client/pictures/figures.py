@@ -26,6 +26,7 @@ def ipf_figure(result: IndexResult) -> Figure:
     grid, phases = result.grid, result.phases
     present = [phases[number] for number in np.unique(result.phase[result.indexed])] or [phases[0]]
     figure = map_figure(grid, 2.2)
+    figure.set_layout_engine("constrained")
     cells = figure.add_gridspec(len(present), 2, width_ratios=[figure.get_figwidth() - 3.2, 2])
     rgb = ipf_colours(result.orientations, result.phase, phases)
     draw_map(figure.add_subplot(cells[:, 0]), grid, rgb, "Crystal direction along the sample normal")

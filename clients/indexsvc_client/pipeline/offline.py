@@ -96,7 +96,7 @@ def start_indexer(
         "format": scan.format,
         "pattern_shape": list(scan.pattern_shape),
         "first_pattern": xxhash.xxh3_64_hexdigest(scan.read(0, 1).tobytes()),
-        "map_columns": grid.shape[1] if grid is not None and scan.mapped else None,
+        "map_columns": grid.shape[1] if grid is not None else None,
         "detector": scan.metadata.detector and asdict(scan.metadata.detector),
         "static_background": source,
     }

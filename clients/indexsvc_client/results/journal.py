@@ -72,7 +72,10 @@ def _check_same_run(path: Path, stored: dict[str, Any], run: dict[str, Any]) -> 
                 f"{path} was begun with {name} = {stored['settings'][name]}, not {value}. Resume with the same "
                 f"settings, or start afresh without --resume."
             )
-    if any(stored["scan"].get(name) != run["scan"].get(name) for name in ("first_pattern", "hexagonal", "map_columns")):
+    identities = [
+        (stored["scan"].get(name), run["scan"].get(name)) for name in ("first_pattern", "hexagonal", "map_columns")
+    ]
+    if any(None not in pair and pair[0] != pair[1] for pair in identities):
         raise InputError(f"{path} was begun with another scan or map shape. Start afresh without --resume.")
 
 

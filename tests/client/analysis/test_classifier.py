@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from scipy.stats import norm
+
+from indexsvc_client import PixelClass, Settings, Thresholds, index_scan
+from indexsvc_client.analysis.classifier import fit_anomaly_threshold, fit_boundary_threshold
+from indexsvc_client.simulation import Microstructure, SimulatedScan, precision_and_recall
+
+
+def test_planted_classes_are_found(reference, polycrystal):
+    for kind, least in (
+        (PixelClass.NOISY_BACKGROUND, 0.95),
+        (PixelClass.SHIFTED_BACKGROUND, 0.95),
+        (PixelClass.GRAIN_BOUNDARY, 0.7),
+    ):
+        assert min(precision_and_recall(reference.pixel_class == kind, polycrystal.true_class == kind)) >= least
+
+
+@pytest.mark.parametrize("signal", [0.35, 0.7, 1.0])
+@pytest.mark.parametrize("grains", [1, 2, 12])
+def test_no_mode_is_invented(master, searcher, grains, signal):
+    structure = Microstructure(shape=(24, 30), grains=grains, signal=signal, anomaly_share=0, seed=grains)
+    scan = SimulatedScan(master, searcher.description.detector, structure)
+    result = index_scan(scan.read(0, len(scan)).reshape(24, 30, 32, 32), searcher)
+    assert result.thresholds.anomaly is None and (result.pixel_class < PixelClass.NOISY_BACKGROUND).all()
+    assert (result.thresholds.boundary is None) == (grains == 1)
+    assert (result.pixel_class == PixelClass.GRAIN_BOUNDARY).any() == (grains > 1)
+
+
+def test_anomalies_in_a_single_crystal_make_no_boundaries(master, searcher):
+    scan = SimulatedScan(
+        master, searcher.description.detector, Microstructure(shape=(24, 30), grains=1, signal=0.7, anomaly_share=0.05)
+    )
+    np.testing.assert_array_equal(index_scan(scan, searcher).pixel_class, scan.true_class)
+
+
+def test_the_papers_histograms_give_thresholds_like_the_papers():
+    rng = np.random.default_rng(0)
+    similarity = np.concatenate(
+        [rng.normal(0.997, 0.0004, 50_000), rng.normal(0.97, 0.004, 500), rng.normal(0.7, 0.04, 300)]
+    )
+    assert 0.98 < fit_anomaly_threshold(similarity, np.ones(len(similarity), bool)) < 0.9955
+    overlap = np.concatenate([rng.normal(37 / 40, 0.03, 7000), rng.normal(26 / 40, 0.08, 3000)])
+    crossing = brentq(lambda x: 7 * norm.pdf(x, 37 / 40, 0.03) - 3 * norm.pdf(x, 26 / 40, 0.08), 0.7, 0.9)
+    assert fit_boundary_threshold(overlap, np.repeat([0.8, 0], [7000, 3000])) == pytest.approx(crossing, abs=0.01)
+
+
+def test_one_outlier_is_found_and_a_map_of_nothing_but_boundaries_is_seen():
+    similarity = np.append(np.random.default_rng(0).normal(0.997, 0.0002, 100_000), 0.95)
+    assert np.count_nonzero(similarity < fit_anomaly_threshold(similarity, similarity > 0)) == 1
+    assert fit_boundary_threshold(np.zeros(50), np.zeros(50)) == 1
+
+
+def test_thresholds_can_be_given(scan_file, searcher):
+    fixed = Thresholds(anomaly=0, shifted=0.5, boundary=0.8)
+    result = index_scan(scan_file, searcher, Settings(thresholds=fixed))
+    assert result.thresholds == fixed
+    np.testing.assert_array_equal(result.pixel_class == PixelClass.GRAIN_BOUNDARY, result.neighborhood_similarity < 0.8)

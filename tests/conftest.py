@@ -1,0 +1,78 @@
+import shutil
+
+import numpy as np
+import pytest
+
+import indexsvc_client
+from indexsvc.dictionary import build_dictionary
+from indexsvc.forward import Detector, circular_mask, load_master
+from indexsvc.server import Server
+from indexsvc_client.simulation import Microstructure, SimulatedScan
+from tests.helpers import run
+from tests.oracles import NICKEL_MASTER, NICKEL_SCAN
+
+
+@pytest.fixture(autouse=True)
+def no_ambient_token(monkeypatch):
+    monkeypatch.delenv("INDEXSVC_TOKEN", raising=False)
+
+
+@pytest.fixture(scope="session")
+def store(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("store")
+    yield folder
+    shutil.rmtree(folder)
+
+
+@pytest.fixture(scope="session")
+def master():
+    return load_master(NICKEL_MASTER)
+
+
+@pytest.fixture(scope="session")
+def small(master, store):
+    """2,691 entries on a masked, non-square detector: small enough for brute force."""
+    detector = Detector((20, 26), (0.45, 0.25, 0.6), camera_tilt_deg=4)
+    return build_dictionary(master, detector, store / "small", grid=20, mask=circular_mask(detector.shape))
+
+
+@pytest.fixture(scope="session")
+def fine(master, store):
+    """Fine enough for the lattice walk and for orientations."""
+    return build_dictionary(master, Detector((32, 32), (0.45, 0.25, 0.7)), store / "fine", grid=84)
+
+
+@pytest.fixture(scope="session")
+def searcher(fine):
+    return indexsvc_client.embed(fine, "cpu")
+
+
+@pytest.fixture(scope="session")
+def server(small, fine):
+    with Server([small.path, fine.path], "127.0.0.1:0", metrics="127.0.0.1:0") as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def polycrystal(master, fine):
+    structure = Microstructure(shape=(36, 44), grains=7, signal=0.7, anomaly_share=0.03)
+    return SimulatedScan(master, fine.description.detector, structure)
+
+
+@pytest.fixture(scope="session")
+def scan_file(polycrystal, store):
+    np.save(store / "scan.npy", polycrystal.read(0, len(polycrystal)).reshape(*polycrystal.grid.shape, 32, 32))
+    return store / "scan.npy"
+
+
+@pytest.fixture(scope="session")
+def reference(scan_file, searcher):
+    """The offline result, which every other way of indexing that scan must reproduce."""
+    return indexsvc_client.index_scan(scan_file, searcher)
+
+
+@pytest.fixture(scope="session")
+def nickel(store):
+    """The folder of a dictionary for kikuchipy's real nickel scan."""
+    run("build", "--master", NICKEL_MASTER, "--like", NICKEL_SCAN, "--out", store / "nickel", "--grid", 56)
+    return store / "nickel"

@@ -1,0 +1,25 @@
+import importlib
+import platform
+from pathlib import Path
+
+import click
+
+from indexsvc.compiled import thread_count
+from tools.benchmark.common import Workspace
+
+SUITES = ("build", "search", "accuracy", "sharing")
+
+
+@click.command()
+@click.argument("suites", nargs=-1, type=click.Choice(SUITES))
+@click.option("--work", type=Path, default="benchmark-work", show_default=True, help="Keeps 20 GB of dictionaries.")
+@click.option("--grid", default=100, show_default=True, help="Only 100 gives the documented figures.")
+def main(suites: tuple[str, ...], work: Path, grid: int) -> None:
+    """Run the named suites, or all, and print their figures as Markdown tables. Keep the machine otherwise idle."""
+    click.echo(f"{platform.platform()}, {thread_count()} threads, grid {grid}")
+    for name in suites or SUITES:
+        click.echo(f"\n## {name}")
+        importlib.import_module(f"tools.benchmark.{name}").run(Workspace(work, grid))
+
+
+main()

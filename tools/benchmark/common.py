@@ -1,0 +1,95 @@
+"""What the suites share: data, dictionaries, processes and tables."""
+
+import importlib.util
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import psutil
+
+from indexsvc.arrays import Shape
+from indexsvc.dictionary import Dictionary, build_dictionary, open_dictionary
+from indexsvc.forward import Detector, MasterPattern, load_master
+
+T = TypeVar("T")
+
+_KIKUCHIPY = importlib.util.find_spec("kikuchipy")
+if _KIKUCHIPY is None:
+    sys.exit('The benchmarks need the test extra: pip install ".[test]"')
+KIKUCHIPY_DATA = Path(str(_KIKUCHIPY.origin)).parent / "data"
+NICKEL_MASTER = KIKUCHIPY_DATA / "emsoft_ebsd_master_pattern/ni_mc_mp_20kv_uint8_gzip_opts9.h5"
+NICKEL_SCAN = KIKUCHIPY_DATA / "kikuchipy_h5ebsd/patterns.h5"
+NICKEL_PC = (0.4251, 0.2134, 0.5007)  # the mean of that scan's
+SQUARE, PAPER = (60, 60), (60, 80)
+INDEXSVC = (sys.executable, "-m", "indexsvc_cli")
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A folder in which dictionaries are kept from one run to the next."""
+
+    folder: Path
+    grid: int
+
+    @property
+    def master(self) -> MasterPattern:
+        return load_master(NICKEL_MASTER)
+
+    def path(self, shape: Shape) -> Path:
+        return self.folder / f"nickel-{self.grid}-{shape[0]}x{shape[1]}"
+
+    def dictionary(self, shape: Shape = SQUARE) -> Dictionary:
+        if not self.path(shape).exists():
+            build_dictionary(self.master, Detector(shape, NICKEL_PC), self.path(shape), grid=self.grid)
+        return open_dictionary(self.path(shape))
+
+
+def timed(work: Callable[[], T]) -> tuple[T, float]:
+    began = time.perf_counter()
+    return work(), time.perf_counter() - began
+
+
+def run_measured(*command: object) -> tuple[float, int, int]:
+    """Run a command. Returns its seconds, and its peak private and resident bytes, sampled every 20 ms."""
+    began, private, resident = time.perf_counter(), 0, 0
+    with subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as child:
+        while child.poll() is None:
+            with suppress(psutil.Error):
+                memory = psutil.Process(child.pid).memory_info()
+                private, resident = max(private, memory.rss - getattr(memory, "shared", 0)), max(resident, memory.rss)
+            time.sleep(0.02)
+        if child.returncode and child.stderr:
+            sys.exit(child.stderr.read().decode())
+    return time.perf_counter() - began, private, resident
+
+
+@contextmanager
+def serving(*dictionaries: Dictionary) -> Iterator[tuple[str, psutil.Process]]:
+    """A CPU server in a process of its own, on loopback."""
+    command = [*INDEXSVC, "serve", *(str(d.path) for d in dictionaries), "--listen", "127.0.0.1:0", "--device", "cpu"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as child:
+        try:
+            yield next(child.stdout or iter(())).split()[-1], psutil.Process(child.pid)
+        finally:
+            child.kill()
+
+
+class Table:
+    """Prints a Markdown table a row at a time."""
+
+    def __init__(self, *headings: str) -> None:
+        print()
+        self.row(*headings)
+        print("|" + "---|" * len(headings))
+
+    def row(self, *cells: Any) -> None:
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def each(values: Sequence[float], digits: int = 3) -> list[str]:
+    return [f"{value:.{digits}f}" for value in values]
