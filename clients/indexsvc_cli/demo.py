@@ -54,7 +54,7 @@ def _against_truth(result: IndexResult, truth: SimulatedScan) -> Rows:
 
 @click.command()
 @click.option(
-    "--out", type=PATH, metavar="DIR", default="indexsvc-demo", show_default=True, help="Where its 0.8 GB go."
+    "--out", type=PATH, metavar="DIR", default="indexsvc-demo", show_default=True, help="Where its 0.4 GB go."
 )
 def command(out: Path) -> None:
     """Simulate a nickel polycrystal, index it through a server, and print the errors against the truth."""

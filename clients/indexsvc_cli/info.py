@@ -68,7 +68,7 @@ def _scan(path: Path, options: ScanOptions) -> tuple[dict[str, Any], Rows]:
 @scan_options
 def command(path: Path, as_json: bool, verify: bool, scan_options: ScanOptions) -> None:
     """Describe a dictionary, a scan or a result."""
-    if verify or (path / MANIFEST).exists() or (path / "entries.npy").exists():
+    if verify or (path / MANIFEST).exists() or (path / "entry_codes.npy").exists():
         summary, rows = _dictionary(path, verify)
     elif is_result(path) or (not path.exists() and journal_path(path).exists()):
         summary, rows = _result(path)

@@ -19,6 +19,12 @@ class Codes(NamedTuple):
     values: Array
     scales: Array
 
+    def first(self, count: int) -> "Codes":
+        return Codes(self.values[:count], self.scales[:count])
+
+    def decoded(self, rows: Array | slice) -> Array:
+        return (self.values[rows] - np.float32(OFFSET)) * self.scales[rows, None]
+
 
 class QueryCodes(NamedTuple):
     """Queries. Row i is about `values[i]` × `scales[i]`. Adding `starts[i]` to a product removes the `OFFSET`."""

@@ -94,7 +94,7 @@ def check_room(out: PathLike, entries: int, pixels: int) -> None:
         raise InputError(
             f"That would be about {entries:,} entries; the limit is {MAX_ENTRIES:,}. Use a smaller --grid."
         )
-    needed = entries * (4 * pixels + 1.5 * padded(pixels) + 750)
+    needed = entries * (2 * padded(pixels) + 800)
     free = shutil.disk_usage(next(folder for folder in Path(out).resolve().parents if folder.exists())).free
     if needed > free:
         raise StorageError(
@@ -183,9 +183,8 @@ def _find_background(sources: list[Source], mask: Array, progress: Progress) -> 
 
 def _write_entries(store: StoreWriter, sources: list[Source], background: Array, progress: Progress) -> Codes:
     count, pixels = sum(len(source.orientations) for source in sources), len(background)
-    entries = store.rows("entries", (count, pixels), np.float32)
     values = store.rows("entry_codes", (count, padded(pixels)), np.uint8)
-    remainders = store.rows("entry_remainders", (count, padded(pixels) // 2), np.uint8)
+    remainders = store.rows("entry_remainders", (count, padded(pixels)), np.int8)
     weights, scales = np.empty((count, 2), np.float32), np.empty(count, np.float32)
 
     def write(first: int, patterns: Array) -> None:
@@ -193,7 +192,6 @@ def _write_entries(store: StoreWriter, sources: list[Source], background: Array,
         compensate(patterns, background, weights[span])
         codes = encode(patterns)
         scales[span] = codes.scales
-        entries.write(first, patterns)
         values.write(first, codes.values)
         remainders.write(first, encode_remainders(patterns, codes))
 
@@ -222,9 +220,10 @@ def _write_summaries(store: StoreWriter, sources: list[Source], entries: Codes, 
     )
     components = summaries.principal_components(entries, fine)
     store.put_codes("component", components)
-    for name, cells, basis in (("coarse", coarse, summaries.leading(components)), ("fine", fine, components)):
-        store.put_codes(name, summaries.summarise_cells(entries, cells, basis))
-        store.put(f"{name}_centres", cells.centres)
-    reduced, variances = summaries.reduce_entries(entries, summaries.leading(components))
-    store.put("reduced", reduced)
-    store.put("component_variances", variances)
+    for name, cells, length in (("coarse", coarse, summaries.COARSE_LENGTH), ("fine", fine, summaries.FINE_LENGTH)):
+        store.put_codes(name, summaries.summarise_cells(entries, cells, components.first(length)))
+        store.put(f"{name}_members", cells.members)
+        store.put(f"{name}_bounds", cells.bounds)
+    reduced, variances = summaries.reduce_entries(entries, components.first(summaries.REDUCED_LENGTH))
+    store.put_codes("reduced", reduced)
+    store.put("component_variances", variances[: summaries.COARSE_LENGTH])

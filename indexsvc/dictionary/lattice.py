@@ -14,17 +14,13 @@ LINKS = 14
 
 @dataclass(frozen=True)
 class Cells:
-    """Groups of nearby entries. Cell i holds `members[bounds[i]:bounds[i + 1]]`, the most central first."""
+    """Groups of nearby entries. Cell i holds `members[bounds[i]:bounds[i + 1]]`."""
 
     members: Array
     bounds: Array
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
-
-    @property
-    def centres(self) -> Array:
-        return self.members[self.bounds[:-1]]
 
     @staticmethod
     def join(parts: "list[Cells]") -> "Cells":
@@ -54,7 +50,7 @@ def group_into_cells(orientations: Array, symmetry: Array, edge: float) -> Cells
     """Cells about `edge` entries across, around the points of a coarser grid."""
     grid = max(2, round(_even_grid(orientations, symmetry) / edge))
     centres = sample_fundamental_zone(symmetry, grid)
-    cell, angle = OrientationTree(centres, symmetry, grid_spacing_deg(grid)).nearest(orientations, 1)
-    members = np.lexsort((angle[:, 0], cell[:, 0]))
+    cell, _ = OrientationTree(centres, symmetry, grid_spacing_deg(grid)).nearest(orientations, 1)
+    members = np.argsort(cell[:, 0], kind="stable")
     bounds = np.flatnonzero(np.diff(cell[members, 0], prepend=-1, append=-1))
     return Cells(members, bounds)

@@ -1,8 +1,10 @@
-"""Four more bits for each 8-bit code, read only to settle a close race for the best match.
+"""Entries in 16 bits: the 8-bit code that the fast search reads, and a second byte for what rounding left over.
 
-Byte i of a row holds the remainder of element i in its low half, and that of element i + width / 2 in its high half.
-A remainder r stands for (r − 7.5) / 16 of a step.
+A remainder r stands for r / 254 of the code's step. Sixteen bits move a score by about a millionth, as little as the
+projection's own rounding does, and take half the room of float32.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,37 +12,53 @@ from indexsvc.arrays import Array
 from indexsvc.compiled import kernel
 from indexsvc.compiled.codes import OFFSET, Codes
 
+_STEPS = 254
+
+
+class Entries(NamedTuple):
+    """The fields of `Codes`, and int8 remainders of the same shape."""
+
+    values: Array
+    scales: Array
+    remainders: Array
+
 
 def encode_remainders(vectors: Array, codes: Codes) -> Array:
-    """The remainders (n, width / 2) of float32 vectors after rounding to `codes`."""
-    remainders = np.empty((len(vectors), codes.values.shape[1] // 2), np.uint8)
-    _pack(vectors, codes.values, codes.scales, remainders)
+    """The remainders of float32 vectors after rounding to `codes`."""
+    remainders = np.zeros(codes.values.shape, np.int8)
+    _subtract(vectors, codes.values, codes.scales, remainders)
     return remainders
 
 
 @kernel
-def _pack(vectors: Array, values: Array, scales: Array, remainders: Array) -> None:
-    half = remainders.shape[1]
-    sixteenths = np.zeros(2 * half, np.uint8)
-    low, high = sixteenths[:half], sixteenths[half:]
+def _subtract(vectors: Array, values: Array, scales: Array, remainders: Array) -> None:
     for n in range(len(vectors)):
-        vector, code, packed, inverse = vectors[n], values[n], remainders[n], np.float32(1) / scales[n]
+        vector, code, rest, inverse = vectors[n], values[n], remainders[n], np.float32(1) / scales[n]
         for i in range(len(vector)):
-            rest = vector[i] * inverse - np.float32(code[i]) + np.float32(OFFSET + 0.5)
-            sixteenths[i] = min(max(np.int32(rest * np.float32(16)), np.int32(0)), np.int32(15))
-        for i in range(half):
-            packed[i] = low[i] | (high[i] << 4)
+            rest[i] = np.int32(
+                np.rint((vector[i] * inverse - np.float32(np.int32(code[i]) - OFFSET)) * np.float32(_STEPS))
+            )
 
 
 @kernel
-def fine_dot(query: Array, code: Array, packed: Array) -> float:
-    """The dot product of a float32 query with one row at 12 bits, in steps of the row's scale."""
-    zero, sixteenth = np.float32(OFFSET + 7.5 / 16), np.float32(1 / 16)
-    total = np.float32(0)
-    for part in range(2):
-        values, steps = query[part * len(packed) : (part + 1) * len(packed)], code[part * len(packed) :]
-        shift = np.uint8(4 * part)
-        for i in range(len(values)):
-            rest = np.uint8(np.uint8(packed[i] >> shift) & np.uint8(15))
-            total += values[i] * (np.float32(steps[i]) + np.float32(rest) * sixteenth - zero)
-    return float(total)
+def _whole_steps(code: np.uint8, remainder: np.int8) -> np.float32:
+    return np.float32(np.int32(np.int32(code) * np.int32(_STEPS) + np.int32(remainder) - np.int32(OFFSET * _STEPS)))
+
+
+@kernel
+def decode(entries: Entries, ids: Array, factors: Array, length: int, out: Array) -> None:
+    """Write the first `length` values of the entries `ids`, each times its factor, into the float32 rows of `out`."""
+    for n in range(len(ids)):
+        code, rest, row = entries.values[ids[n]], entries.remainders[ids[n]], out[n]
+        scale = np.float32(entries.scales[ids[n]] * factors[n] / _STEPS)
+        for i in range(length):
+            row[i] = _whole_steps(code[i], rest[i]) * scale
+
+
+@kernel
+def exact_dot(query: Array, entries: Entries, entry: int) -> np.float32:
+    """The dot product of a float32 query with one entry, at its full precision."""
+    code, rest, total = entries.values[entry], entries.remainders[entry], np.float32(0)
+    for i in range(len(query)):
+        total += query[i] * _whole_steps(code[i], rest[i])
+    return total * entries.scales[entry] / np.float32(_STEPS)

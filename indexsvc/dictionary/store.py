@@ -16,6 +16,8 @@ from indexsvc.arrays import Array, spans
 from indexsvc.compiled import for_spans
 from indexsvc.compiled.codes import Codes
 from indexsvc.dictionary.description import Description, phases_from_json
+from indexsvc.dictionary.lattice import Cells
+from indexsvc.dictionary.remainders import Entries, decode
 from indexsvc.errors import FormatError, InputError
 from indexsvc.files import PathLike, map_npy, reading, release_pages
 from indexsvc.forward import Detector, MasterPattern
@@ -23,6 +25,7 @@ from indexsvc.forward import Detector, MasterPattern
 FORMAT = "indexsvc dictionary"
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
+_BULK = ("entry_codes", "entry_remainders", "reduced_codes", "fine_codes")
 
 
 def is_dictionary(path: PathLike) -> bool:
@@ -124,7 +127,7 @@ class Dictionary:
     path: Path
     description: Description
     manifest: Mapping[str, Any]
-    arrays: Mapping[str, Array]
+    arrays: dict[str, Array]
 
     @property
     def orientations(self) -> Array:
@@ -138,26 +141,42 @@ class Dictionary:
     def codes(self, name: str) -> Codes:
         return Codes(self.arrays[f"{name}_codes"], self.arrays[f"{name}_scales"])
 
-    def in_memory(self, name: str) -> Array:
-        """A read-only copy of a stored array, which NumPy places on huge pages where the system has them."""
-        stored = self.arrays[name]
-        copy = np.empty_like(stored)
-        for span in spans(len(stored), max(1, (1 << 25) // stored[0].nbytes)):
-            copy[span] = stored[span]
-            release_pages(stored)
-        copy.flags.writeable = False
-        return copy
+    def cells(self, name: str) -> Cells:
+        return Cells(self.arrays[f"{name}_members"], self.arrays[f"{name}_bounds"])
 
-    def compensated(self, ids: slice | Array) -> Array:
-        """Unit entries (n, pixels) with the first principal component projected out."""
-        return self.arrays["entries"][ids]
+    @property
+    def entries(self) -> Entries:
+        return Entries(*self.codes("entry"), self.arrays["entry_remainders"])
+
+    def preload(self, name: str) -> None:
+        """Swap a mapped array for a copy in memory, which NumPy places on huge pages where the system has them."""
+        stored = self.arrays[name]
+        if not stored.flags.owndata:
+            copy = np.empty_like(stored)
+            for span in spans(len(stored), max(1, (1 << 25) // stored[0].nbytes)):
+                copy[span] = stored[span]
+                release_pages(stored)
+            copy.flags.writeable = False
+            self.arrays[name] = copy
+
+    def compensated(self, ids: slice | Array, factors: Array | None = None, out: Array | None = None) -> Array:
+        """Unit float32 entries (n, pixels) with the first principal component projected out.
+
+        Each is multiplied by its factor, if there are any. `out` may have more columns, which are left as they are.
+        """
+        count, pixels, entries = self.description.entries, self.description.pixels, self.entries
+        rows = np.arange(*ids.indices(count)) if isinstance(ids, slice) else np.arange(count)[ids]
+        scaling = np.ones(len(rows), np.float32) if factors is None else np.array(factors, dtype=np.float32)
+        target = np.empty((len(rows), pixels), np.float32) if out is None else out
+        if len(target) != len(rows) or len(scaling) != len(rows) or target.shape[1] < pixels:
+            raise ValueError(f"{len(rows)} entries of {pixels} pixels do not fit {target.shape}")
+        for_spans(lambda span: decode(entries, rows[span], scaling[span], pixels, target[span]), len(rows), 2048, 64)
+        return target
 
     def raw(self, ids: slice | Array) -> Array:
         """Unit entries (n, pixels) as they were simulated."""
         weights = self.arrays["raw_weights"][ids]
-        rows = self.compensated(ids) * weights[:, :1]
-        rows += weights[:, 1:] * self.arrays["background"]
-        return rows
+        return self.compensated(ids, weights[:, 0]) + weights[:, 1:] * self.arrays["background"]
 
     def master(self, phase: int) -> MasterPattern | None:
         """The master pattern that a phase's entries came from; None if they were imported."""
@@ -221,6 +240,3 @@ def open_dictionary(path: PathLike, name: str | None = None) -> Dictionary:
         # Kernels follow the stored IDs without checking them. Everything but the bulk is quick to verify.
         dictionary.verify(tuple(key for key in arrays if key not in _BULK))
         return dictionary
-
-
-_BULK = ("entries", "entry_codes", "entry_remainders", "reduced", "fine_codes")

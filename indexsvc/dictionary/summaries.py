@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from indexsvc.arrays import Array, spans, spread_sample, unit
+from indexsvc.arrays import Array, spread_sample, unit
 from indexsvc.compiled import for_spans, kernel
 from indexsvc.compiled.codes import OFFSET, Codes, QueryCodes, best_rows, encode, encode_queries, padded, products
 from indexsvc.dictionary.lattice import Cells
 
-COARSE_LENGTH, FINE_LENGTH = 256, 768
+COARSE_LENGTH, FINE_LENGTH, REDUCED_LENGTH = 256, 768, 512  # components kept of coarse cells, fine cells and entries
 _TRAINING_ROWS, _TRAINING_VALUES = 8192, 1 << 26
 _PROBES, _DEEPEST = 64, 1024
 
@@ -17,7 +17,7 @@ _PROBES, _DEEPEST = 64, 1024
 def cell_edges(peak_size: int) -> tuple[float, float]:
     """How many entries across the coarse and the fine cells are. A cell's mean shows a peak only if it fits inside
     one."""
-    return math.cbrt(max(peak_size, 32) / 3.85), math.cbrt(max(peak_size, 32) / 13)
+    return math.cbrt(max(peak_size, 32) / 5.9), math.cbrt(max(peak_size, 32) / 13)
 
 
 def _cell_means(entries: Codes, cells: Cells, chosen: Array) -> Array:
@@ -53,11 +53,6 @@ def principal_components(entries: Codes, cells: Cells) -> Codes:
     return encode(components)
 
 
-def leading(components: Codes) -> Codes:
-    """The components that the coarse cells and the IVF index use."""
-    return Codes(components.values[:COARSE_LENGTH], components.scales[:COARSE_LENGTH])
-
-
 def summarise_cells(entries: Codes, cells: Cells, components: Codes) -> Codes:
     """The unit mean of each cell, in components."""
     length = len(components.scales)
@@ -77,17 +72,18 @@ def as_queries(entries: Codes, rows: slice | Array) -> QueryCodes:
     return QueryCodes(values, entries.scales[rows], -OFFSET * values.sum(axis=1, dtype=np.int32))
 
 
-def reduce_entries(entries: Codes, components: Codes) -> tuple[Array, Array]:
-    """The entries in components, as float16, and the mean square of each component."""
-    count = len(entries.scales)
-    reduced = np.empty((count, len(components.scales)), np.float16)
+def reduce_entries(entries: Codes, components: Codes) -> tuple[Codes, Array]:
+    """The entries in components, and the mean square of each component."""
+    count, length = len(entries.scales), len(components.scales)
+    reduced = Codes(np.empty((count, length), np.uint8), np.empty(count, np.float32))
 
     def reduce(span: slice) -> None:
-        reduced[span] = products(as_queries(entries, span), components)
+        reduced.values[span], reduced.scales[span] = encode(products(as_queries(entries, span), components))
 
     for_spans(reduce, count, 128)
-    squares = sum(np.square(reduced[span], dtype=np.float32).sum(axis=0) for span in spans(count, 8192))
-    return reduced, np.asarray(squares / count, dtype=np.float32)
+    return reduced, np.square(reduced.decoded(spread_sample(count, 16_384))).mean(axis=0, dtype=float).astype(
+        np.float32
+    )
 
 
 def peak_size(entries: Codes, links: Array) -> int:

@@ -21,6 +21,12 @@ def grid_directions(side: int) -> Array:
     return np.stack([np.where(wide, along, across), np.where(wide, across, along), 1 - major**2], axis=-1)
 
 
+def sphere_directions(side: int) -> Array:
+    """The unit vectors (2, side, side, 3) of the northern and the southern grid."""
+    north = grid_directions(side)
+    return np.stack([north, north * [1, 1, -1]])
+
+
 @kernel
 def to_square(x: np.float32, y: np.float32, z: np.float32) -> tuple[np.float32, np.float32]:
     """A unit vector's place in [-1, 1]² on its own hemisphere. Free of branches and calls, so that loops vectorise."""

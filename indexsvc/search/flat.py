@@ -1,7 +1,7 @@
 """The exact mode: FAISS flat inner-product search, a page of the dictionary at a time."""
 
+import functools
 import threading
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -17,23 +17,18 @@ from indexsvc.search.steps import Steps
 _GPU_PAGE_BYTES = 1 << 29
 
 
-def _rows(dictionary: Dictionary, space: str) -> Callable[[slice], Array]:
-    """The FAISS vectors of a page of entries.
+def _rows(dictionary: Dictionary, space: str, span: slice, buffer: Array | None = None) -> Array:
+    """The float32 FAISS vectors of a page of entries, in the first rows of `buffer` if there is one.
 
     Raw scores all lie near 1, where float32 sums lose the digits that rank them. A raw entry a·c + b·background is
     therefore searched as (a·c, b − 1), which ranks the same.
     """
-    if space == "compensated":
-        return dictionary.compensated
-
-    def raw(span: slice) -> Array:
-        weights = dictionary.arrays["raw_weights"][span]
-        rows = np.empty((len(weights), dictionary.description.pixels + 1), np.float32)
-        np.multiply(dictionary.compensated(span), weights[:, :1], out=rows[:, :-1])
+    weights = dictionary.arrays["raw_weights"][span]
+    shape = len(weights), dictionary.description.pixels + (space == "raw")
+    rows = np.empty(shape, np.float32) if buffer is None else buffer[: len(weights)]
+    if space == "raw":
         rows[:, -1] = weights[:, 1] - 1
-        return rows
-
-    return raw
+    return dictionary.compensated(span, weights[:, 0] if space == "raw" else None, rows)
 
 
 def flat_vectors(vectors: Array, weights: Array, space: str) -> Array:
@@ -42,7 +37,7 @@ def flat_vectors(vectors: Array, weights: Array, space: str) -> Array:
 
 
 class CpuFlat:
-    """Searches the mapped entries where they lie, with no copy in an index."""
+    """Unpacks one page at a time, so the dictionary is never in memory as float32."""
 
     def __init__(self, dictionary: Dictionary) -> None:
         self._dictionary = dictionary
@@ -50,12 +45,14 @@ class CpuFlat:
     def shortlist(self, vectors: Array, count: int, space: str, step_work: float) -> Steps[Array]:
         """The best `count` IDs for each vector. A step does about `step_work` multiplications."""
         faiss = load_faiss()
-        rows = _rows(self._dictionary, space)
         best = faiss.ResultHeap(len(vectors), count, keep_max=True)
-        page = int(np.clip(step_work / (vectors.shape[1] * max(len(vectors), 64)), 256, 16_384))
+        page = int(np.clip(step_work / (vectors.shape[1] * max(len(vectors), 64)), 256, 4096))
+        buffer = np.empty((page, vectors.shape[1]), np.float32)
         for span in spans(self._dictionary.description.entries, page):
             keep = min(count, span.stop - span.start)
-            scores, ids = faiss.knn(vectors, rows(span), keep, faiss.METRIC_INNER_PRODUCT)
+            scores, ids = faiss.knn(
+                vectors, _rows(self._dictionary, space, span, buffer), keep, faiss.METRIC_INNER_PRODUCT
+            )
             best.add_result(scores, ids + span.start)
             yield
         best.finalize()
@@ -84,7 +81,7 @@ class GpuFlat:
                 for gpu, shard in zip(gpus, shards, strict=False):
                     size = shard.stop - shard.start
                     gpu.require((size + 2 * min(page, size)) * row_bytes, f"The {space} entries of {description.name}")
-                rows = _rows(self._dictionary, space)
+                rows = functools.partial(_rows, self._dictionary, space)
                 self._shards[space] = [
                     (
                         gpu,

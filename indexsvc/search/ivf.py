@@ -53,17 +53,17 @@ class Ivf:
 
     def _train(self, space: str, nlist: int) -> list[Any]:
         faiss = load_faiss()
-        reduced, weights = self._dictionary.arrays["reduced"], self._dictionary.arrays["raw_weights"]
+        reduced, weights = self._dictionary.codes("reduced"), self._dictionary.arrays["raw_weights"]
         weights = weights - np.array([0, weights[:, 1].mean()], np.float32)  # A constant changes no ranking.
-        count, length = reduced.shape
+        count, length = reduced.values.shape
         index = faiss.IndexIVFScalarQuantizer(
             faiss.IndexFlatIP(length), length, nlist, faiss.ScalarQuantizer.QT_8bit, faiss.METRIC_INNER_PRODUCT, False
         )
         index.cp.niter, index.cp.min_points_per_centroid, index.cp.spherical = 8, 1, True
         sample = spread_sample(count, max(8192, _TRAINING_ROWS_PER_LIST * nlist))
-        index.train(ivf_vectors(reduced[sample], weights[sample], space))
+        index.train(ivf_vectors(reduced.decoded(sample), weights[sample], space))
         for span in spans(count, 65_536):
-            index.add(ivf_vectors(reduced[span], weights[span], space))
+            index.add(ivf_vectors(reduced.decoded(span), weights[span], space))
         return [gpu.copy_ivf(index) for gpu in self._devices.gpus] or [index]
 
     def shortlist(self, copies: list[Any], vectors: Array, count: int, nprobe: int) -> Array:

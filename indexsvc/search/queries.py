@@ -7,7 +7,7 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.compiled import kernel
 from indexsvc.compiled.codes import QueryCodes, encode_queries, products
-from indexsvc.dictionary import Dictionary, summaries
+from indexsvc.dictionary import Dictionary
 from indexsvc.dictionary.compensation import compensate
 
 
@@ -40,7 +40,7 @@ class QueryMaker:
         self._pixels = None if mask.all() else np.flatnonzero(mask)
         self._background = dictionary.arrays["background"]
         self._mean = np.ascontiguousarray(dictionary.description.mean_pattern[mask])
-        self._components = summaries.leading(dictionary.codes("component"))
+        self._components = dictionary.codes("component").first(len(dictionary.arrays["component_variances"]))
         self._variances = dictionary.arrays["component_variances"]
         others = len(self._background) - int(np.count_nonzero(self._variances))
         self._other_variance = max(0.0, 1 - float(self._variances.sum())) / max(1, others)

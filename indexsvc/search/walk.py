@@ -2,7 +2,7 @@
 
 A pattern's best matches form a peak in orientation space, or one for each grain that contributes to it. The walk scores
 its seeds, then the links of the best entry not yet expanded, until the upper part of its beam is expanded; the
-lower part borders on that. A rival peak's seed may lie below the beam, so each such seed is also followed uphill.
+lower part borders on that. A rival peak's seed may lie below the beam, so promising seeds are also followed uphill.
 """
 
 import numpy as np
@@ -10,33 +10,9 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.compiled import kernel
 from indexsvc.compiled.simd import dot4, prefetch
-from indexsvc.dictionary.remainders import fine_dot
+from indexsvc.dictionary.remainders import Entries, exact_dot
 
 _VISITS_PER_BEAM_SLOT = 48  # The most that a walk may visit. It ends early only on patterns that match nothing.
-
-
-@kernel
-def choose_seeds(
-    seeds: Array, scores: Array, orientations: Array, share: float, adjacent: float, rivals: Array
-) -> None:
-    """Thin out the centres `seeds` (queries, n) of the best cells, whose `scores` descend.
-
-    A cell below `share` of the best is dropped. One that has no better cell beside it, by a quaternion dot product
-    above `adjacent`, is a peak of its own and is marked in `rivals`.
-    """
-    for q in range(len(seeds)):
-        for j in range(seeds.shape[1]):
-            rivals[q, j] = j == 0 or scores[q, j] >= share * scores[q, 0]
-            if not rivals[q, j]:
-                seeds[q, j] = -1
-                continue
-            for better in range(j):
-                dot = 0.0
-                for axis in range(4):
-                    dot += orientations[seeds[q, j], axis] * orientations[seeds[q, better], axis]
-                if abs(dot) > adjacent:
-                    rivals[q, j] = False
-                    break
 
 
 @kernel
@@ -47,7 +23,7 @@ def walk(
     scales: Array,
     links: Array,
     seeds: Array,
-    rivals: Array,
+    promising: float,
     depth: int,
     ids: Array,
     scores: Array,
@@ -58,7 +34,7 @@ def walk(
         queries, starts: From `QueryCodes`.
         values, scales: The entries' `Codes`.
         seeds: int32 (queries, n): the entries to start from, padded with −1.
-        rivals: bool (queries, n): the seeds to follow uphill.
+        promising: A seed is followed uphill if it scores this share of the beam's worst.
         depth: How many of the beam's best to expand.
     """
     width, beam_size, link_count = values.shape[1], ids.shape[1], links.shape[1]
@@ -114,7 +90,7 @@ def walk(
             if visited >= budget:
                 break
 
-            # Choose what to expand: the beam's best, or else the highest point known above a rival seed.
+            # Choose what to expand: the beam's best, or else the highest point known above a promising seed.
             chosen = -1
             for j in range(min(filled, depth)):
                 if not expanded[beam[j]]:
@@ -123,9 +99,12 @@ def walk(
             while chosen < 0 and (climber >= 0 or next_seed < seeds.shape[1]):
                 if climber < 0:
                     next_seed += 1
-                    if not rivals[q, next_seed - 1]:
+                    if seeds[q, next_seed - 1] < 0:
                         continue
                     climber = _find(entry_of, seeds[q, next_seed - 1])
+                    if score_of[climber] < promising * score_of[beam[filled - 1]]:
+                        climber = -1
+                        continue
                 higher = climber
                 for j in range(link_count):
                     slot = _find(entry_of, links[entry_of[climber], j])
@@ -159,21 +138,18 @@ def _find(entry_of: Array, entry: int) -> int:
 
 
 @kernel
-def settle_first_place(
-    vectors: Array, steps: Array, values: Array, scales: Array, remainders: Array, ids: Array, scores: Array
-) -> None:
-    """Where rounding could have changed the winner, rescore the contenders at 12 bits and sort the list again."""
+def settle_first_place(vectors: Array, steps: Array, entries: Entries, ids: Array, scores: Array) -> None:
+    """Where rounding could have changed the winner, rescore the contenders in full and sort the list again."""
     for q in range(len(ids)):
         # Rounding to a step s adds s / √12 to a unit dot product. This is five deviations of a difference of two.
-        margin = 2 * np.hypot(steps[q], scales[ids[q, 0]])
+        margin = 2 * np.hypot(steps[q], entries.scales[ids[q, 0]])
         contenders = 1
         while contenders < ids.shape[1] and scores[q, contenders] > scores[q, 0] - margin:
             contenders += 1
         if contenders == 1:
             continue
         for j in range(contenders):
-            entry = ids[q, j]
-            scores[q, j] = fine_dot(vectors[q], values[entry], remainders[entry]) * scales[entry]
+            scores[q, j] = exact_dot(vectors[q], entries, ids[q, j])
         for j in range(1, ids.shape[1]):
             entry, score, at = ids[q, j], scores[q, j], j
             while at > 0 and scores[q, at - 1] < score:

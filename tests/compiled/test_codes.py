@@ -9,7 +9,7 @@ from llvmlite.binding import get_host_cpu_features
 
 from indexsvc.compiled import for_spans
 from indexsvc.compiled.codes import MAX_WIDTH, best_rows, encode, encode_queries, products
-from indexsvc.dictionary.remainders import encode_remainders, fine_dot
+from indexsvc.dictionary.remainders import Entries, decode, encode_remainders, exact_dot
 from tests.oracles import ROOT, unit_rows
 
 
@@ -29,14 +29,13 @@ def test_the_longest_vectors_do_not_overflow():
     assert products(encode_queries(ones), encode(ones))[0, 0] == pytest.approx(MAX_WIDTH)
 
 
-def test_remainders_make_a_dot_product_much_finer():
-    query, *rows = unit_rows(np.random.default_rng(0).normal(size=(50, 1000))).astype(np.float32)
-    rows = np.array(rows)
-    codes = encode(rows)
-    packed = encode_remainders(rows, codes)
-    finer = [fine_dot(query, codes.values[n], packed[n]) * codes.scales[n] for n in range(len(rows))]
-    coarse = (codes.values[:, :1000] - 128.0) @ query * codes.scales
-    assert np.std(finer - rows @ query) < np.std(coarse - rows @ query) / 10
+def test_remainders_bring_a_score_within_a_few_millionths():
+    vectors = unit_rows(np.random.default_rng(0).normal(size=(50, 3600))).astype(np.float32)
+    codes = encode(vectors)
+    entries, decoded = Entries(*codes, encode_remainders(vectors, codes)), np.empty_like(vectors)
+    decode(entries, np.arange(50), np.ones(50, np.float32), 3600, decoded)
+    np.testing.assert_allclose(decoded, vectors, atol=2e-6)
+    np.testing.assert_allclose([exact_dot(vectors[0], entries, n) for n in range(50)], vectors @ vectors[0], atol=2e-6)
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="chooses among x86 instruction sets")

@@ -111,8 +111,8 @@ def edit(**changes):
 @pytest.mark.parametrize(
     ("name", "damage", "cause"),
     [
-        ("entries.npy", cut, "entries.npy is truncated"),
-        ("entries.npy", flip, "checksum"),
+        ("entry_codes.npy", cut, "entry_codes.npy is truncated"),
+        ("entry_codes.npy", flip, "checksum"),
         ("links.npy", flip, "checksum"),
         ("links.npy", lambda path: path.unlink(), "links.npy: no such file"),
         ("manifest.json", cut, "truncated or damaged"),

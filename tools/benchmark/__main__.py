@@ -12,7 +12,7 @@ SUITES = ("build", "search", "accuracy", "sharing")
 
 @click.command()
 @click.argument("suites", nargs=-1, type=click.Choice(SUITES))
-@click.option("--work", type=Path, default="benchmark-work", show_default=True, help="Keeps 20 GB of dictionaries.")
+@click.option("--work", type=Path, default="benchmark-work", show_default=True, help="Keeps 10 GB of dictionaries.")
 @click.option("--grid", default=100, show_default=True, help="Only 100 gives the documented figures.")
 def main(suites: tuple[str, ...], work: Path, grid: int) -> None:
     """Run the named suites, or all, and print their figures as Markdown tables. Keep the machine otherwise idle."""

@@ -11,11 +11,12 @@ def compensated_queries(dictionary: Dictionary, patterns: Array) -> Array:
     return unit(rows - np.outer(rows @ background, background))
 
 
-def numpy_scan(dictionary: Dictionary, patterns: Array, k: int = 40) -> Array:
-    """The best k IDs, best first. Give it a thousand patterns or more, so that BLAS runs at full speed."""
+def numpy_scan(dictionary: Dictionary, matrix: Array, patterns: Array, k: int = 40) -> Array:
+    """The best k IDs in the float32 `matrix` of all entries. Give it a thousand patterns or more, so that BLAS runs
+    at full speed."""
     queries, ids, scores = compensated_queries(dictionary, patterns), [], []
     for span in spans(dictionary.description.entries, 16_384):
-        page = queries @ dictionary.compensated(span).T
+        page = queries @ matrix[span].T
         keep = min(k, page.shape[1])
         best = np.argpartition(page, -keep, axis=1)[:, -keep:]
         ids.append(best + span.start)

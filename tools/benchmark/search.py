@@ -15,8 +15,8 @@ def run(work: Workspace) -> None:
     dictionary, rng = work.dictionary(), np.random.default_rng(0)
     clean = simulate_patterns(work.master, Detector(SQUARE, NICKEL_PC), random_orientations(_TIMED, rng))
     patterns = with_noise(clean, 0.5, rng)
-    dictionary.verify()  # brings it into the page cache
-    true, seconds = timed(lambda: numpy_scan(dictionary, patterns[:_CHECKED]))
+    matrix = dictionary.compensated(slice(None))
+    true, seconds = timed(lambda: numpy_scan(dictionary, matrix, patterns[:_CHECKED]))
     baseline = _CHECKED / seconds
     table = Table("Search", "Patterns/s", "× NumPy", "Recall@1", "Recall@40")
     table.row("NumPy", f"{baseline:.0f}", 1, "", "")

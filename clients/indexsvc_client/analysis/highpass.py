@@ -13,11 +13,16 @@ from indexsvc.compiled import kernel
 _F = np.float32
 _CLIP = 6  # robust deviations
 _USUAL_VARIANCE = 2.5  # Local variances up to this many times the robust one keep their full weight.
+_BAND_SHARE = 0.02  # Bands and noise give the blur about this share of the variance of the rest.
 _STEPS_PER_DEVIATION = 1000
 
 
 class HighPass:
-    """Subtracts a Gaussian blur of `sigma_px`. With 0 it only removes the mean."""
+    """Subtracts a Gaussian blur of `sigma_px`, all but the part of it that bands would explain, as a Wiener filter
+    does.
+
+    That part widens a pattern's peak in orientation space, which helps the search. With 0 it only removes the mean.
+    """
 
     def __init__(self, mask: Array, sigma_px: float) -> None:
         self._mask, self._radius = np.array(mask, order="C"), int(3 * sigma_px)
@@ -86,13 +91,21 @@ def _filter(images: Array, usable: Array, mask: Array, gain: Array, taps: Array,
         if not usable[n]:
             continue
         image, query = images[n].reshape(-1), out[n].reshape(-1)
+        smooth = _F(0)
         if radius:
             _blur(image, cols, taps, radius, padded, across, blurred)
             for i in range(pixels):
-                image[i] -= blurred[i] * gain[i]
+                blurred[i] *= gain[i]
+                image[i] -= blurred[i]
+                smooth += blurred[i] * blurred[i]
         deviation = _robust_deviation(image, count)
         if not deviation > 1e-5:  # Only rounding is left.
             continue
+        if radius:
+            expected = _F(_BAND_SHARE) * deviation * deviation * _F(count)
+            kept = expected / smooth if smooth > expected else _F(1)
+            for i in range(pixels):
+                image[i] += kept * blurred[i]
         inverse, limit = _F(1) / deviation, _F(_CLIP if radius else 30)
         for i in range(pixels):
             value = image[i] * inverse

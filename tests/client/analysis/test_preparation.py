@@ -45,6 +45,7 @@ def test_highpass_matches_plain_scipy():
     bands, deviation = image - blur(image), np.inf
     for _ in range(3):
         deviation = 1.28 * np.minimum(np.abs(bands[mask]), 2 * deviation).mean()
+    bands += blur(image) * min(1, 0.02 * deviation**2 / np.mean(blur(image)[mask] ** 2))
     bands = np.clip(bands / deviation, -6, 6)
     bands /= np.maximum(1, blur(bands**2) / 2.5)
     out = np.zeros((1, *mask.shape), np.int16)
