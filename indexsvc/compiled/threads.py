@@ -44,7 +44,8 @@ def for_spans(work: Callable[[slice], object], total: int, largest: int, smalles
         for whole in spans(total, largest):
             work(whole)
         return
-    share = -(-total // (thread_count() * smallest)) * smallest
+    pieces = thread_count() * max(1, -(-total // (thread_count() * largest)))
+    share = -(-total // (pieces * smallest)) * smallest
     size = max(1, min(largest, share))
     pending, lock, failed = spans(total, size), threading.Lock(), threading.Event()
 

@@ -1,5 +1,6 @@
 """One dictionary, searchable in every mode."""
 
+import functools
 import logging
 
 import numpy as np
@@ -42,6 +43,10 @@ class Engine:
             self._flat, devices = CpuFlat(dictionary), Devices()
         self.device = "gpu" if devices.gpus else "cpu"
         self.default_mode = "exact" if devices.gpus else "fast"
+        resolve = functools.partial(
+            SearchOptions.resolved, description=self.description, default_mode=self.default_mode
+        )
+        self._resolved = functools.lru_cache(64)(resolve)
         self._queries, self._fast, self._ivf = QueryMaker(dictionary), FastSearch(dictionary), Ivf(dictionary, devices)
 
     @property
@@ -50,7 +55,7 @@ class Engine:
 
     def resolve(self, options: SearchOptions) -> SearchOptions:
         """The options with every default filled in; an `InputError` if they do not suit this dictionary."""
-        return options.resolved(self.description, self.default_mode)
+        return self._resolved(options)
 
     def search(self, patterns: ArrayLike, options: SearchOptions | None = None) -> Hits:
         """The best entries for patterns (n, rows, columns). They are masked and normalised, but not otherwise
@@ -58,11 +63,16 @@ class Engine:
         return finish(self.steps(patterns, options or SearchOptions(), _LONG_STEP))
 
     def warm_up(self) -> None:
-        """Get ready for a lot of work in the default mode: read what it needs into memory, and compile its kernels."""
+        """Get ready for a lot of work and for steps that are all short: read the codes into memory, and compile the
+        kernels."""
         if self.default_mode == "fast":
             for name in ("entry_codes", "reduced_codes"):  # A walk is then a fifth quicker, and never waits for a disk.
                 self.dictionary.preload(name)
-        self.search(np.random.default_rng(0).random((2, *self.description.shape), np.float32), SearchOptions(k=1))
+        noise = np.random.default_rng(0).random((8, *self.description.shape), np.float32)
+        self.search(noise, SearchOptions(k=1))
+        queries, _ = self._queries(noise)
+        next(self._flat.shortlist(queries.vectors, 1, "compensated", 0))
+        rescore(self.dictionary, queries.vectors, queries.weights, queries.rows[:, None] * 0, 1, "compensated")
 
     def steps(self, patterns: ArrayLike, options: SearchOptions, step_work: float) -> Steps[Hits]:
         """`search` in steps, each of which takes about as long as `step_work` float multiplications on each core."""
@@ -87,10 +97,10 @@ class Engine:
                 options.nlist or 1
             )
         elif self._fast.walks(options.k):
-            work = 64 * pixels * max(options.k, 40) * (options.effort or 1)
+            work = 44 * pixels * max(options.k, 40) * (options.effort or 1)
         else:
             work = pixels * entries / 4
-        return int(np.clip(step_work // work, 16 * thread_count(), 4096))
+        return int(np.clip(round(step_work / work / (16 * thread_count())), 1, 64)) * 16 * thread_count()
 
     def _search_fast(self, patterns: Array, hits: Hits) -> None:
         def search(span: slice) -> None:

@@ -1,7 +1,6 @@
 """What a search is asked, and what it answers."""
 
 import math
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -18,7 +17,7 @@ SPACES = ("compensated", "raw")
 MAX_K = MAX_NPROBE = 2048  # the limits of FAISS on a GPU, kept everywhere so that requests are portable
 MAX_NLIST = 16_384
 MAX_EFFORT = 16.0
-PATTERN_TYPES = (np.uint8, np.uint16, np.int16, np.float32)
+PATTERN_TYPES = frozenset(map(np.dtype, (np.uint8, np.uint16, np.int16, np.float32)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +47,7 @@ class SearchOptions:
         for name, limit in (("k", MAX_K), ("nlist", MAX_NLIST), ("nprobe", MAX_NPROBE)):
             value = getattr(self, name)
             if value is not None or name == "k":
-                if not isinstance(value, numbers.Integral) or not 1 <= int(value) <= limit:
+                if not isinstance(value, int | np.integer) or not 1 <= int(value) <= limit:
                     raise InputError(f"{name} must be a whole number from 1 to {limit:,}, not {value}.")
                 object.__setattr__(self, name, int(value))
         if self.effort is not None and not 1 / MAX_EFFORT <= self.effort <= MAX_EFFORT:
@@ -114,7 +113,8 @@ class Hits:
         return len(self.ids)
 
     def __getitem__(self, rows: slice) -> Self:
-        return replace(self, **{name: getattr(self, name)[rows] for name in _ROW_FIELDS})
+        arrays = self.ids[rows], self.scores[rows], self.mean_similarity[rows], self.significance[rows]
+        return type(self)(*arrays, self.options, self.device)
 
 
 _ROW_FIELDS = ("ids", "scores", "mean_similarity", "significance")

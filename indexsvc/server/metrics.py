@@ -31,3 +31,12 @@ class Metrics:
         self.queued_patterns = Gauge("indexsvc_queued_patterns", "Patterns waiting or in progress.", registry=registry)
         self.open_streams = Gauge("indexsvc_open_streams", "Search streams open.", registry=registry)
         self.dictionaries = Gauge("indexsvc_dictionaries", "Dictionaries served.", registry=registry)
+        self._children: dict[tuple[str, str, str], tuple[Counter, Histogram]] = {}
+
+    def answered(self, dictionary: str, mode: str, priority: str, patterns: int, seconds: float) -> None:
+        labels = dictionary, mode, priority
+        if labels not in self._children:  # Looking them up each time is a noticeable part of a small request.
+            self._children[labels] = self.patterns.labels(*labels), self.request_seconds.labels(priority)
+        counter, histogram = self._children[labels]
+        counter.inc(patterns)
+        histogram.observe(seconds)

@@ -164,8 +164,7 @@ class Service:
             raise outcome
         seconds, priority = time.perf_counter() - began, "live" if ticket.live else "bulk"
         name, mode = ticket.engine.description.name, ticket.options.mode
-        self._metrics.patterns.labels(name, mode, priority).inc(count)
-        self._metrics.request_seconds.labels(priority).observe(seconds)
+        self._metrics.answered(name, str(mode), priority, count, seconds)
         _log.debug("%s: %d %s patterns in %s, %s, %.1f ms", call.client, count, priority, name, mode, 1e3 * seconds)
         return messages.hits_message(outcome)
 

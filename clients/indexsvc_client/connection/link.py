@@ -14,6 +14,7 @@ from indexsvc.errors import BusyError, FormatError, IndexsvcError, InputError, S
 from indexsvc.files import PathLike, first_bytes
 from indexsvc.wire.transport import ERROR_TRAILER, ERRORS, KEEPALIVE, Address
 from indexsvc.wire.v1.index_pb2_grpc import IndexStub
+from indexsvc_client.connection.streams import StreamPool
 
 _log = logging.getLogger(__name__)
 
@@ -59,6 +60,7 @@ class Link:
             self._channel = grpc.insecure_channel(target, options)
         self.stub: Any = IndexStub(self._channel)
         self.metadata = (("authorization", f"Bearer {token}"),) if token else None
+        self.streams = StreamPool(self.stub, self.metadata, most=3)
         self._patience_s, self._tls = patience_s, bool(tls)
         self._closed = threading.Event()
         self._lost = False

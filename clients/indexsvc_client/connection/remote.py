@@ -13,7 +13,7 @@ from indexsvc.arrays import Array, spans
 from indexsvc.dictionary import Description
 from indexsvc.files import PathLike
 from indexsvc.search import Hits, SearchOptions
-from indexsvc.search.request import checked_patterns, plain_patterns
+from indexsvc.search.request import PATTERN_TYPES, checked_patterns, plain_patterns
 from indexsvc.wire import messages
 from indexsvc.wire.limits import Limits
 from indexsvc.wire.transport import DEFAULT_ADDRESS
@@ -22,7 +22,7 @@ from indexsvc_client.connection.link import Link
 from indexsvc_client.connection.searcher import Searcher
 from indexsvc_client.ordered import ordered_map
 
-_BATCH = 512
+_BATCH, _SMALL_BATCH = 512, 64
 _IN_FLIGHT = 3  # enough that the server never waits for the network
 
 
@@ -78,7 +78,7 @@ class Client(Searcher):
 
     def _pieces(self, patterns: ArrayLike, options: SearchOptions) -> list[Array]:
         batch = checked_patterns(patterns, self.description)
-        pattern_bytes = plain_patterns(batch[:0]).itemsize * self.description.mask.size
+        pattern_bytes = (batch.itemsize if batch.dtype in PATTERN_TYPES else 4) * batch.shape[1] * batch.shape[2]
         size = min(_BATCH, self.limits.batch_size(pattern_bytes, options.k))
         return [batch[span] for span in spans(len(batch), size)] or [batch]
 
@@ -89,7 +89,10 @@ class Client(Searcher):
 
     def search_with(self, patterns: ArrayLike, options: SearchOptions, *, live: bool = False) -> Hits:
         def search(piece: Array) -> Hits:
-            return messages.to_hits(self._ask(self._link.stub.Search, self._request(piece, options, live)))
+            link, request = self._link, self._request(piece, options, live)
+            if len(piece) <= _SMALL_BATCH:
+                return messages.to_hits(link.persist(lambda: link.streams.search(request)))
+            return messages.to_hits(self._ask(link.stub.Search, request))
 
         pieces = self._pieces(patterns, options)
         return search(pieces[0]) if len(pieces) == 1 else Hits.join(list(ordered_map(search, pieces, _IN_FLIGHT)))
