@@ -3,6 +3,7 @@
 import mmap
 import os
 import shutil
+import struct
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -35,6 +36,15 @@ def first_bytes(path: PathLike, count: int) -> bytes:
         raise FormatError(f"Cannot read {path}: {os_reason(error)}.") from error
 
 
+def sibling(path: Path, name: str) -> Path | None:
+    """The file of that name beside `path`, in any letter case."""
+    if (exact := path.with_name(name)).is_file():
+        return exact
+    return next(
+        (other for other in path.parent.iterdir() if other.name.lower() == name.lower() and other.is_file()), None
+    )
+
+
 def open_hdf5(path: PathLike, **options: Any) -> h5py.File:
     """Open an HDF5 file read-only."""
     first_bytes(path, 1)
@@ -55,7 +65,18 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         yield
     except IndexsvcError:
         raise
-    except (OSError, KeyError, ValueError, IndexError, TypeError, AttributeError, RuntimeError, EOFError) as error:
+    except (
+        OSError,
+        KeyError,
+        ValueError,
+        IndexError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+        EOFError,
+        ArithmeticError,
+        struct.error,
+    ) as error:
         raise FormatError(f"{path} cannot be read as {kind}: {os_reason(error)}.") from error
 
 
@@ -118,7 +139,10 @@ def writing(path: PathLike) -> Iterator[None]:
     except IndexsvcError:
         raise
     except OSError as error:
-        raise StorageError(f"Cannot write {path}: {os_reason(error)}.") from error
+        blocker = next((parent for parent in Path(path).parents if parent.is_file()), None)
+        raise StorageError(
+            f"Cannot write {path}: {f'{blocker} is not a folder' if blocker else os_reason(error)}."
+        ) from error
 
 
 @contextmanager

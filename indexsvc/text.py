@@ -1,6 +1,7 @@
 """Reading text files as people save them."""
 
 import codecs
+from pathlib import Path
 
 from indexsvc.errors import FormatError
 from indexsvc.files import PathLike, first_bytes
@@ -24,13 +25,21 @@ def _encoding(content: bytes) -> str:
 
 
 def read_text(path: PathLike, max_bytes: int) -> str:
-    """A file's text, with \\n line ends. It is Unicode if it says so or can be, and otherwise Windows-1252."""
-    content = first_bytes(path, max_bytes + 1)
-    if len(content) > max_bytes:
+    """A file's text; see `decode_text`."""
+    first_bytes(path, 1)
+    size = Path(path).stat().st_size
+    if size > max_bytes:
         raise FormatError(f"{path} is larger than the {max_bytes:,} bytes that such a file may have.")
+    return decode_text(first_bytes(path, size or max_bytes))
+
+
+def decode_text(content: bytes) -> str:
+    """Text with \\n line ends. It is Unicode if it says so or can be, and otherwise Windows-1252."""
     encoding = _encoding(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
-        text = content.decode("cp1252" if encoding == "utf-8-sig" else encoding, "replace")
+        text = content.removeprefix(codecs.BOM_UTF8).decode(
+            "cp1252" if encoding == "utf-8-sig" else encoding, "replace"
+        )
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")

@@ -78,3 +78,19 @@ class BruteForce:
 
 def recall(found, true):
     return np.mean([len(set(a) & set(b)) / len(b) for a, b in zip(found.tolist(), true.tolist(), strict=True)])
+
+
+def kikuchipy_projection(master, detector, quaternions):
+    """kikuchipy's projection of a master pattern that is in memory."""
+    import kikuchipy
+    from orix.crystal_map import Phase
+    from orix.quaternion import Rotation
+
+    signal = kikuchipy.signals.EBSDMasterPattern(np.array(master.hemispheres), projection="lambert", hemisphere="both")
+    signal.axes_manager.navigation_axes[0].name = "hemisphere"
+    signal.phase = Phase(space_group=master.phase.space_group_number)
+    theirs = kikuchipy.detectors.EBSDDetector(
+        detector.shape, pc=detector.pc, sample_tilt=detector.sample_tilt_deg, tilt=detector.camera_tilt_deg
+    )
+    patterns = signal.get_patterns(Rotation(quaternions), theirs, compute=True, show_progressbar=False)
+    return patterns.data.reshape(len(quaternions), *detector.shape)

@@ -16,12 +16,15 @@ from indexsvc.errors import InputError
 from indexsvc.files import first_bytes, map_npy
 from indexsvc.forward import circular_mask, load_master
 from indexsvc.progress import Progress
-from indexsvc_cli.common.console import print_table, reporting
+from indexsvc_cli.common.console import note, print_table, reporting
 from indexsvc_cli.common.geometry import GeometryOptions, geometry_options
 from indexsvc_cli.common.options import PATH, Numbers, group, scan_options
-from indexsvc_cli.common.summaries import dictionary_rows
-from indexsvc_client import ScanOptions, open_scan
+from indexsvc_client import Scan, ScanOptions, open_scan
 from indexsvc_client.analysis.binning import bin_patterns, check_binnable
+from indexsvc_client.analysis.screen import lit_pixels
+from indexsvc_client.pipeline.offline import first_pattern
+from indexsvc_client.results.diagnosis import coarse_warning
+from indexsvc_client.results.summaries import dictionary_rows
 from indexsvc_client.scans.images import read_image
 from indexsvc_client.scans.npy import MAGIC
 
@@ -79,6 +82,15 @@ def read_mask(choice: str, shape: Shape) -> Array | None:
     return bin_patterns(image[None].astype(np.uint8), shape)[0] > 0.999
 
 
+def _screen_of(scan: Scan, shape: Shape) -> Array:
+    lit = lit_pixels(first_pattern(scan, shape))
+    if not lit.all():
+        note(
+            f"Found a screen that leaves out {1 - lit.mean():.0%} of the frame, which is masked. --mask overrides that."
+        )
+    return lit
+
+
 def _import(
     path: Path, options: ImportOptions, geometry: GeometryOptions, mask: str, out: Path, progress: Progress
 ) -> Dictionary:
@@ -101,10 +113,18 @@ def _import(
 
 
 @click.command()
-@click.option("--master", "masters", metavar="FILE", multiple=True, help="A master pattern. Repeat it for more phases.")
+@click.option(
+    "--master",
+    "masters",
+    metavar="FILE",
+    multiple=True,
+    help="An EMsoft, .sht or ebsdsim master pattern. Repeat it for more phases.",
+)
 @click.option("--out", type=PATH, metavar="DICT", required=True, help="The dictionary's folder.")
 @click.option("--grid", type=int, metavar="N", help="The cubochoric N; entries are 123°/N apart.  [default: 100]")
-@click.option("--mask", metavar="circle|none|FILE", default="none", show_default=True, help="The pixels to match.")
+@click.option(
+    "--mask", metavar="circle|none|FILE", help="The pixels to match.  [default: the screen of --like, or all]"
+)
 @click.option("--like", type=PATH, metavar="SCAN", help="Take the geometry from a scan. Flags override it.")
 @scan_options
 @geometry_options
@@ -113,7 +133,7 @@ def command(
     masters: tuple[str, ...],
     out: Path,
     grid: int | None,
-    mask: str,
+    mask: str | None,
     like: Path | None,
     scan_options: ScanOptions,
     geometry: GeometryOptions,
@@ -127,16 +147,19 @@ def command(
     if masters and any(vars(imported).values()):
         raise click.UsageError("A master pattern has its own phase. The flags that describe one are for --import.")
     began = time.perf_counter()
-    with reporting() as progress:
-        if imported.patterns:
-            dictionary = _import(imported.patterns, imported, geometry, mask, out, progress)
-        else:
-            loaded = [load_master(path) for path in masters]
-            with open_scan(like, scan_options) if like else nullcontext() as scan:
-                detector = geometry.detector(scan)
-            used = read_mask(mask, detector.shape)
+    if imported.patterns:
+        with reporting() as progress:
+            dictionary = _import(imported.patterns, imported, geometry, mask or "none", out, progress)
+    else:
+        loaded = [load_master(path) for path in masters]
+        with open_scan(like, scan_options) if like else nullcontext() as scan:
+            detector = geometry.detector(scan)
+            used = _screen_of(scan, detector.shape) if scan and not mask else read_mask(mask or "none", detector.shape)
+        with reporting() as progress:
             dictionary = build_dictionary(
                 loaded, detector, out, grid=100 if grid is None else grid, mask=used, progress=progress
             )
     print_table(dictionary_rows(dictionary.description.summary()))
     click.echo(f"Wrote {out} ({size_text(dictionary.size_bytes)}) in {time.perf_counter() - began:.1f} s.")
+    if warning := coarse_warning(dictionary.description.spacing_deg):
+        note(f"Warning: {warning}")

@@ -16,9 +16,9 @@ from indexsvc.forward.kinematical import kinematical_nickel
 from indexsvc.server import Server
 from indexsvc_cli.common.console import print_table, reporting
 from indexsvc_cli.common.options import PATH
-from indexsvc_cli.common.summaries import Rows, result_rows
+from indexsvc_cli.common.outputs import draw_beside
 from indexsvc_client import IndexResult, PixelClass, connect, index_scan
-from indexsvc_client.pictures.figures import save_pictures
+from indexsvc_client.results.summaries import Rows, result_rows
 from indexsvc_client.simulation import Microstructure, SimulatedScan, precision_and_recall
 
 _DETECTOR = Detector((40, 40), (0.48, 0.25, 0.55))
@@ -71,10 +71,10 @@ def command(out: Path) -> None:
         with Server([out / "nickel"], "127.0.0.1:0") as server, connect(server.address) as client:
             result = index_scan(out / "scan.npy", client, out=out / "result.h5", progress=progress)
         progress("Drawing", 0, 0)
-        save_pictures(result, out / "result.h5")
+        report = draw_beside(result, out / "result.h5")
     print_table(result_rows(result.summary()))
     click.echo("\nAgainst the truth:")
     print_table(_against_truth(result, truth))
     again = ["indexsvc", "index", out / "scan.npy", "--dictionary", out / "nickel", "--out", out / "exact.h5"]
-    click.echo(f"\nDone in {time.perf_counter() - began:.0f} s. The result and its pictures are in {out}. Next, try:")
+    click.echo(f"\nDone in {time.perf_counter() - began:.0f} s. Open {report} to see the maps. Next, try:")
     click.echo(f"  {shlex.join(map(str, again))} --search exact")

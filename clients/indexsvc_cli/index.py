@@ -11,14 +11,15 @@ import click
 
 from indexsvc.errors import InputError
 from indexsvc_cli.common.console import note, print_table, reporting
-from indexsvc_cli.common.options import PATH, SearcherOptions, scan_options, searcher_options
+from indexsvc_cli.common.options import PATH, SearcherOptions, reference_option, scan_options, searcher_options
+from indexsvc_cli.common.outputs import draw_beside
 from indexsvc_cli.common.settings import ModeOptions, SettingsOptions, mode_options, settings_options
-from indexsvc_cli.common.summaries import result_rows
-from indexsvc_client import IndexResult, ScanOptions, Searcher, follow_scan, index_scan, open_scan
+from indexsvc_client import IndexResult, ScanOptions, Searcher, follow_scan, index_scan, open_scan, read_map
 from indexsvc_client.live.growth import GrowingScan
 from indexsvc_client.live.page import LivePage
 from indexsvc_client.results.journal import journal_path
 from indexsvc_client.results.storage import check_replaceable
+from indexsvc_client.results.summaries import result_rows
 
 
 def _stop_on_signal(resources: ExitStack) -> threading.Event:
@@ -62,6 +63,7 @@ def _follow(path: Path, searcher: Searcher, port: int, **arguments: Any) -> Inde
 @mode_options
 @scan_options
 @settings_options
+@reference_option
 @click.option("--follow", is_flag=True, help="Index a file or folder while it is being written, and show a live page.")
 @click.option(
     "--idle-timeout",
@@ -74,7 +76,9 @@ def _follow(path: Path, searcher: Searcher, port: int, **arguments: Any) -> Inde
     "--page-port", metavar="PORT", default=0, help="With --follow: the live page's port.  [default: any free one]"
 )
 @click.option("--resume", is_flag=True, help="Keep the points that an unfinished run stored.")
-@click.option("--pictures/--no-pictures", default=True, help="Draw the maps and histograms.  [default: pictures]")
+@click.option(
+    "--pictures/--no-pictures", default=True, help="Draw the maps, and write the HTML report.  [default: pictures]"
+)
 def command(
     path: Path,
     out: Path,
@@ -82,6 +86,7 @@ def command(
     search: ModeOptions,
     scan_options: ScanOptions,
     analysis: SettingsOptions,
+    reference: Path | None,
     follow: bool,
     idle_timeout: float,
     page_port: int,
@@ -98,6 +103,7 @@ def command(
         searcher = resources.enter_context(source.open())
         settings = analysis.settings(searcher.description.entries, search)
         run: dict[str, Any] = {"settings": settings, "background": analysis.static(), "out": out, "resume": resume}
+        run["reference"] = read_map(reference) if reference else None
         began = time.perf_counter()
         try:
             if scan is None:
@@ -110,13 +116,10 @@ def command(
             seconds = time.perf_counter() - began
             if journal_path(out).exists():
                 note(f"The points so far are kept in {journal_path(out)}. Add --resume to carry on from them.")
-        drawn = []
         if pictures:
-            from indexsvc_client.pictures.figures import save_pictures  # matplotlib is slow to import
-
             progress("Drawing", 0, 0)
-            drawn = save_pictures(result, out)
+            report = draw_beside(result, out)
     print_table(result_rows(result.summary()))
-    click.echo(f"Wrote {out} in {seconds:.1f} s" + (f", and {', '.join(p.name for p in drawn)}." if drawn else "."))
+    click.echo(f"Wrote {out} in {seconds:.1f} s" + (f", with pictures and the report {report}." if pictures else "."))
     for warning in result.warnings:
         note(f"Warning: {warning}")

@@ -6,16 +6,18 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from indexsvc.arrays import shape_text, size_text
 from indexsvc.dictionary import open_dictionary
 from indexsvc.dictionary.store import MANIFEST
 from indexsvc_cli.common.console import print_table
 from indexsvc_cli.common.options import PATH, json_option, scan_options
-from indexsvc_cli.common.summaries import Rows, dictionary_rows, result_rows
-from indexsvc_client import ScanOptions, load_result, open_scan
+from indexsvc_client import MapGrid, ScanOptions, load_result, open_scan, read_map
+from indexsvc_client.maps import is_map
 from indexsvc_client.results.journal import journal_path
 from indexsvc_client.results.storage import is_result
+from indexsvc_client.results.summaries import Rows, dictionary_rows, result_rows
 
 
 def _dictionary(path: Path, verify: bool) -> tuple[dict[str, Any], Rows]:
@@ -33,31 +35,55 @@ def _result(path: Path) -> tuple[dict[str, Any], Rows]:
     return summary, result_rows(summary) + [("Warning", warning) for warning in summary["warnings"]]
 
 
+def _grid(grid: MapGrid) -> tuple[dict[str, Any], str]:
+    summary = {"points": len(grid), "map_shape": list(grid.shape), "hexagonal": grid.hexagonal, "step_um": grid.step_um}
+    step = f", {grid.step_um[0]:g} by {grid.step_um[1]:g} µm apart" if grid.step_um else ""
+    return (
+        summary,
+        f"{len(grid):,} on a {shape_text(grid.shape)} {'hexagonal' if grid.hexagonal else 'square'} grid{step}",
+    )
+
+
+def _map(path: Path) -> tuple[dict[str, Any], Rows]:
+    found = read_map(path)
+    layout, points = _grid(found.grid)
+    numbers, counts = np.unique(found.phase[found.phase >= 0], return_counts=True)
+    phases = [
+        {"name": found.phase_names.get(n, str(n)), "points": count}
+        for n, count in zip(numbers.tolist(), counts.tolist(), strict=True)
+    ]
+    summary = {"kind": "map", "frame": found.frame, **layout, "indexed": int(counts.sum()), "phases": phases}
+    rows = [
+        ("Points", points),
+        ("Frame", found.frame),
+        *(("Phase", "{name}: {points:,} points".format(**phase)) for phase in phases),
+    ]
+    return summary | {"stated_geometry": found.geometry}, rows
+
+
 def _scan(path: Path, options: ScanOptions) -> tuple[dict[str, Any], Rows]:
     with open_scan(path, options) as scan:
-        grid, metadata = scan.grid, scan.metadata
+        (layout, points), metadata = _grid(scan.grid), scan.metadata
     summary = {
         "kind": "scan",
         "format": scan.format,
-        "points": len(scan),
-        "map_shape": list(grid.shape),
-        "hexagonal": grid.hexagonal,
-        "step_um": grid.step_um,
+        **layout,
         "pattern_shape": list(scan.pattern_shape),
         "dtype": scan.dtype.name,
-        "detector": metadata.detector and asdict(metadata.detector),
+        "detector": scan.detector and asdict(scan.detector),
         "static_background": metadata.static_background is not None,
+        "stated_geometry": metadata.geometry,
+        "orientations": metadata.reference is not None,
         "notes": metadata.notes,
     }
-    layout = f"on a {shape_text(grid.shape)} {'hexagonal' if grid.hexagonal else 'square'} grid"
-    step = f", {grid.step_um[0]:g} by {grid.step_um[1]:g} µm apart" if grid.step_um else ""
     return summary, [
         ("Format", scan.format),
-        ("Points", f"{len(scan):,} {layout if scan.mapped else 'with no map shape'}{step}"),
+        ("Points", points if scan.mapped else f"{len(scan):,}, with no map shape"),
         ("Patterns", f"{shape_text(scan.pattern_shape)}, {scan.dtype.name}"),
-        ("Detector", str(metadata.detector or "not stated")),
+        ("Detector", str(scan.detector or "no pattern centre is stated")),
         ("Static background", "not stored" if metadata.static_background is None else "stored"),
-        *(("Note", text) for text in metadata.notes),
+        ("Orientations", f"from {metadata.reference.source}" if metadata.reference else "not stored"),
+        *(("Note", text) for text in metadata.notes + metadata.warnings),
     ]
 
 
@@ -67,11 +93,13 @@ def _scan(path: Path, options: ScanOptions) -> tuple[dict[str, Any], Rows]:
 @click.option("--verify", is_flag=True, help="Read all of a dictionary, and check its checksums.")
 @scan_options
 def command(path: Path, as_json: bool, verify: bool, scan_options: ScanOptions) -> None:
-    """Describe a dictionary, a scan or a result."""
+    """Describe a dictionary, a scan, a result, or an .ang or .ctf map."""
     if verify or (path / MANIFEST).exists() or (path / "entry_codes.npy").exists():
         summary, rows = _dictionary(path, verify)
     elif is_result(path) or (not path.exists() and journal_path(path).exists()):
         summary, rows = _result(path)
+    elif path.is_file() and is_map(path):
+        summary, rows = _map(path)
     else:
         summary, rows = _scan(path, scan_options)
     if as_json:

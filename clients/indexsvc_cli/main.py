@@ -12,8 +12,10 @@ from indexsvc.errors import IndexsvcError
 _COMMANDS = {
     "demo": "Simulate a polycrystal, index it through a server, and print the errors.",
     "build": "Simulate or import a dictionary.",
-    "info": "Describe a dictionary, a scan or a result.",
+    "info": "Describe a dictionary, a scan, a result or an orientation map.",
     "index": "Index a scan, stored or still being acquired.",
+    "export": "Write a result as .ang or .ctf, or its grains as .csv.",
+    "report": "Write the HTML report of a result.",
     "serve": "Serve dictionaries over gRPC.",
     "status": "Show what a server is doing.",
     "replay": "Write a stored scan out again at a chosen rate, as a microscope would.",

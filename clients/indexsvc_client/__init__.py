@@ -13,8 +13,9 @@ from indexsvc_client.analysis.grid import MapGrid
 from indexsvc_client.analysis.preparation import prepare_patterns
 from indexsvc_client.connection import Client, Searcher, connect, embed
 from indexsvc_client.live import follow_scan
+from indexsvc_client.maps import read_map
 from indexsvc_client.pipeline import Batch, Indexer, Settings, Update, index_scan
-from indexsvc_client.results import IndexResult, load_result, save_result
+from indexsvc_client.results import IndexResult, compare_with, export_result, load_result, save_result, to_crystal_map
 from indexsvc_client.scans import Scan, ScanOptions, open_scan
 
 __all__ = [
@@ -33,12 +34,16 @@ __all__ = [
     "Settings",
     "Thresholds",
     "Update",
+    "compare_with",
     "connect",
     "embed",
+    "export_result",
     "follow_scan",
     "index_scan",
     "load_result",
     "open_scan",
     "prepare_patterns",
+    "read_map",
     "save_result",
+    "to_crystal_map",
 ]

@@ -6,10 +6,9 @@ from typing import Self
 
 import gemmi
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from indexsvc.arrays import Array
-from indexsvc.crystal.rotations import with_positive_scalar
+from indexsvc.crystal.rotations import quaternions_from_matrices
 from indexsvc.errors import InputError
 
 Lattice = tuple[float, float, float, float, float, float]
@@ -88,15 +87,21 @@ class Phase:
     def laue_class(self) -> str:
         return str(self._group.laue_str())
 
+    @property
+    def cell(self) -> Lattice:
+        """The lattice, or if it is unknown a stand-in with edges of 1 Å."""
+        hexagonal = self._group.crystal_system_str() in ("trigonal", "hexagonal")
+        return self.lattice or (
+            1,
+            1,
+            1,
+            *((80, 80, 80) if self._group.ext == "R" else (90, 90, 120 if hexagonal else 90)),
+        )
+
     @functools.cached_property
     def basis(self) -> Array:
-        """The matrix whose columns are a, b and c in the crystal frame; of a stand-in cell if there is no lattice."""
-        lattice = self.lattice
-        if lattice is None:
-            hexagonal = self._group.crystal_system_str() in ("trigonal", "hexagonal")
-            angles = (80, 80, 80) if self._group.ext == "R" else (90, 90, 120 if hexagonal else 90)
-            lattice = (1, 1, 1, *angles)
-        return np.array(gemmi.UnitCell(*lattice).orth.mat.tolist())
+        """The matrix whose columns are the `cell`'s a, b and c in the crystal frame."""
+        return np.array(gemmi.UnitCell(*self.cell).orth.mat.tolist())
 
     @functools.cached_property
     def point_operations(self) -> Array:
@@ -124,5 +129,5 @@ class Phase:
 
 
 def _rotations(matrices: Array) -> Array:
-    quaternions = with_positive_scalar(np.roll(Rotation.from_matrix(matrices).as_quat(), 1, axis=-1))
+    quaternions = quaternions_from_matrices(matrices)
     return np.ascontiguousarray(quaternions[np.argsort(-quaternions[:, 0].round(9), kind="stable")])

@@ -6,6 +6,7 @@ and the one of EMsoft, kikuchipy and orix. Crystal symmetry therefore multiplies
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
 
 from indexsvc.arrays import Array
 
@@ -68,6 +69,11 @@ def matrices_from_quaternions(quaternions: ArrayLike) -> Array:
         (2 * (x * z - w * y), 2 * (y * z + w * x), 1 - 2 * (x * x + y * y)),
     )
     return np.stack([np.stack(row, axis=-1) for row in rows], axis=-2)
+
+
+def quaternions_from_matrices(matrices: Array) -> Array:
+    """The inverse of `matrices_from_quaternions`."""
+    return with_positive_scalar(np.roll(Rotation.from_matrix(matrices).as_quat(), 1, axis=-1))
 
 
 def angle_deg(quaternion_dot: Array) -> Array:

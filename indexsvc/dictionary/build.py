@@ -3,7 +3,7 @@
 import shutil
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +58,9 @@ def build_dictionary(
     if not masters:
         raise InputError("A dictionary needs at least one master pattern.")
     check_grid(grid)
+    for number, master in enumerate(masters):  # Maps and exports tell phases apart by name.
+        if any(other.phase.name == master.phase.name for other in masters[:number]):
+            masters[number] = replace(master, phase=replace(master.phase, name=f"{master.phase.name} ({number + 1})"))
     mask = checked_mask(mask, detector.shape)
     check_room(out, sum(expected_count(master.phase.symmetry, grid) for master in masters), int(mask.sum()))
     progress("Sampling orientations", 0, 0)

@@ -4,9 +4,11 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from indexsvc.arrays import Array, Shape
 from indexsvc.crystal import Phase
+from indexsvc.errors import InputError
 from indexsvc.forward import Detector
 
 
@@ -51,6 +53,15 @@ class Description:
     def phase_of(self, ids: Array) -> Array:
         """The phase number of each entry ID, and −1 for an ID of −1."""
         return np.where(ids < 0, -1, np.searchsorted(np.cumsum(self.phase_entries), ids, side="right")).astype(np.int32)
+
+    def checked_ids(self, ids: ArrayLike) -> Array:
+        """A list of entry IDs as an array; an `InputError` if one is not an entry's."""
+        array = np.atleast_1d(ids)
+        if array.ndim != 1 or (
+            array.size and (array.dtype.kind not in "ui" or array.min() < 0 or array.max() >= self.entries)
+        ):
+            raise InputError(f"Entry IDs are a list of whole numbers from 0 to {self.entries - 1:,}.")
+        return array.astype(np.int64)
 
     def summary(self) -> dict[str, Any]:
         """Everything but the arrays, ready for JSON."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import h5py
 import numpy as np
 
 from indexsvc.arrays import Array, Shape, shape_text, spread_sample, unit
@@ -12,9 +11,9 @@ from indexsvc.dictionary import consistency
 from indexsvc.dictionary.build import Source, check_room, checked_mask, write_dictionary
 from indexsvc.dictionary.store import Dictionary
 from indexsvc.errors import FormatError, InputError
-from indexsvc.files import PathLike, hdf5_value, open_hdf5, reading
+from indexsvc.files import PathLike, open_hdf5, reading
 from indexsvc.forward import Detector
-from indexsvc.forward.emsoft import read_phase
+from indexsvc.forward.emsoft import read_detector, read_euler, read_phase
 from indexsvc.progress import Progress, silent
 
 _Reader = Callable[[Array], Array]
@@ -73,15 +72,14 @@ def import_emsoft_dictionary(
         if data is None or settings is None or "EBSDPatterns" not in data:
             raise FormatError(f"{path} is not the output of EMsoft's EMEBSD: it has no EMData/EBSD/EBSDPatterns.")
         patterns, phase = data["EBSDPatterns"], read_phase(file, data)
-        detectors = _emsoft_detectors(file, settings)
+        detectors = [read_detector(file, convention) for convention in ("emsoft5", "emsoft4")]
         shape = detectors[0].shape
         flat = patterns.ndim == 2 and 0 <= patterns.shape[1] - shape[0] * shape[1] < 16  # makedictionary pads its rows
         if not flat and patterns.shape[1:] != shape:
             raise FormatError(f"{path} holds {shape_text(patterns.shape)} values for a {shape_text(shape)} detector.")
         used = checked_mask(mask(shape) if callable(mask) else mask, shape)
         check_room(out, len(patterns), int(used.sum()))
-        angles = data[next((name for name in data if name.lower() == "eulerangles"), "EulerAngles")][()]
-        quaternions = _quaternions(np.radians(angles) if np.abs(angles).max() > 7 else angles, len(patterns))
+        quaternions = _quaternions(read_euler(file), len(patterns))
         readings = []
         for read in (_reader(patterns, shape), _reader(patterns, shape, upside_down=True)):
             lit = checked_mask(used & read(spread_sample(len(patterns), 64)).any(axis=0), shape)
@@ -93,23 +91,6 @@ def import_emsoft_dictionary(
                 f"where they overlap they correlate only {found:.2f}. Build from the master pattern instead (--master)."
             )
         return write_dictionary([_source(read, quaternions, phase, lit)], lit, out, detector, None, progress)
-
-
-def _emsoft_detectors(file: h5py.File, settings: h5py.Group) -> list[Detector]:
-    binning = int(hdf5_value(settings, "binning", 1))
-    rows, cols, *pc, pixel_um = (settings[name][0] for name in ("numsy", "numsx", "xpc", "ypc", "L", "delta"))
-    return [
-        Detector.from_convention(
-            (rows // binning, cols // binning),
-            pc,
-            convention,
-            pixel_um=pixel_um,
-            binning=binning,
-            sample_tilt_deg=hdf5_value(file, "NMLparameters/MCCLNameList/sig", 70.0),
-            camera_tilt_deg=hdf5_value(settings, "thetac", 0.0),
-        )
-        for convention in ("emsoft5", "emsoft4")
-    ]
 
 
 def _quaternions(orientations: Array, count: int) -> Array:

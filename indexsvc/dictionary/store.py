@@ -165,7 +165,9 @@ class Dictionary:
         Each is multiplied by its factor, if there are any. `out` may have more columns, which are left as they are.
         """
         count, pixels, entries = self.description.entries, self.description.pixels, self.entries
-        rows = np.arange(*ids.indices(count)) if isinstance(ids, slice) else np.arange(count)[ids]
+        rows = np.arange(*ids.indices(count)) if isinstance(ids, slice) else np.array(ids, dtype=np.int64)
+        if len(rows) and not 0 <= rows.min() <= rows.max() < count:
+            raise IndexError(f"there are {count} entries")
         scaling = np.ones(len(rows), np.float32) if factors is None else np.array(factors, dtype=np.float32)
         target = np.empty((len(rows), pixels), np.float32) if out is None else out
         if len(target) != len(rows) or len(scaling) != len(rows) or target.shape[1] < pixels:
@@ -177,6 +179,13 @@ class Dictionary:
         """Unit entries (n, pixels) as they were simulated."""
         weights = self.arrays["raw_weights"][ids]
         return self.compensated(ids, weights[:, 0]) + weights[:, 1:] * self.arrays["background"]
+
+    def patterns(self, ids: Array) -> Array:
+        """The unit raw entries with these IDs as images (n, rows, columns), which are 0 outside the mask."""
+        description = self.description
+        images = np.zeros((len(ids), *description.shape), np.float32)
+        images[:, description.mask] = self.raw(ids)
+        return images
 
     def master(self, phase: int) -> MasterPattern | None:
         """The master pattern that a phase's entries came from; None if they were imported."""

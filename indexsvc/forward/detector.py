@@ -91,6 +91,11 @@ class Detector:
         """A detector whose pattern centre is given in one of `PC_CONVENTIONS`; see `bruker_pc`."""
         return cls(shape, bruker_pc(pc, convention, shape, pixel_um, binning), **angles_deg)
 
+    @property
+    def tsl_pc(self) -> PatternCentre:
+        """The pattern centre in EDAX's convention."""
+        return self.pc[0], 1 - self.pc[1], self.pc[2] * self.shape[0] / min(self.shape)
+
     def to_sample(self) -> Array:
         """The matrix from the screen's frame (right, up, away from the sample) to the sample frame."""
         elevation = math.radians(90 - self.sample_tilt_deg + self.camera_tilt_deg)

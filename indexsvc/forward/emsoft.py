@@ -1,4 +1,4 @@
-"""EMsoft's HDF5 layout of a crystal and its master pattern."""
+"""EMsoft's HDF5 layout of a crystal, its master pattern, and patterns simulated from it."""
 
 from pathlib import Path, PurePosixPath
 
@@ -9,6 +9,7 @@ from indexsvc.arrays import Array, shape_text
 from indexsvc.crystal import Phase
 from indexsvc.errors import FormatError
 from indexsvc.files import PathLike, hdf5_value, open_hdf5, reading
+from indexsvc.forward.detector import Detector
 from indexsvc.forward.master import MAX_SIDE, MasterPattern
 
 
@@ -21,6 +22,31 @@ def read_phase(file: h5py.File, data: h5py.Group) -> Phase:
     number = int(hdf5_value(file, "CrystalData/SpaceGroupNumber", 0))
     lattice = round(10 * a, 6), round(10 * b, 6), round(10 * c, 6), alpha, beta, gamma  # from nanometres
     return Phase.from_number(name, number, lattice)
+
+
+def read_detector(file: h5py.File, convention: str) -> Detector:
+    """The detector of EMEBSD's output. The sign of its xpc depends on the version: "emsoft4" or "emsoft5"."""
+    settings = file["NMLparameters/EBSDNameList"]
+    binning = max(1, int(hdf5_value(settings, "binning", 1)))
+    rows, cols, *pc, pixel_um = (settings[name][0] for name in ("numsy", "numsx", "xpc", "ypc", "L", "delta"))
+    return Detector.from_convention(
+        (rows // binning, cols // binning),
+        pc,
+        convention,
+        pixel_um=pixel_um,
+        binning=binning,
+        sample_tilt_deg=hdf5_value(file, "NMLparameters/MCCLNameList/sig", 70.0),
+        camera_tilt_deg=hdf5_value(settings, "thetac", 0.0),
+    )
+
+
+def read_euler(file: h5py.File) -> Array:
+    """The Euler angles of EMEBSD's output, in radians. Their name's case and their unit depend on the version."""
+    data = file["EMData/EBSD"]
+    angles = np.asarray(
+        data[next((name for name in data if name.lower() == "eulerangles"), "EulerAngles")], dtype=float
+    )
+    return np.radians(angles) if np.abs(angles).max() > 7 else angles
 
 
 def _energy_weights(file: h5py.File, energies: int) -> Array:

@@ -1,7 +1,7 @@
 """The ivf mode: a FAISS inverted file over the entries' leading components gives a shortlist to rescore."""
 
 import threading
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -32,7 +32,8 @@ class Ivf:
     def __init__(self, dictionary: Dictionary, devices: Devices) -> None:
         self._dictionary, self._devices = dictionary, devices
         self._indexes: OrderedDict[tuple[str, int], Future[list[Any]]] = OrderedDict()
-        self._lock = threading.Lock()
+        self._waiters: Counter[Future[list[Any]]] = Counter()
+        self._lock = threading.RLock()  # A dropped search may be collected while the lock is held.
         self._trainer = ThreadPoolExecutor(1, thread_name_prefix="indexsvc-ivf")
 
     def ready(self, space: str, nlist: int) -> Steps[list[Any]]:
@@ -42,10 +43,17 @@ class Ivf:
                 self._indexes[space, nlist] = self._trainer.submit(self._train, space, nlist)
             self._indexes.move_to_end((space, nlist))
             training = self._indexes[space, nlist]
+            self._waiters[training] += 1
             if len(self._indexes) > _KEPT_INDEXES:
                 self._indexes.popitem(last=False)
-        while wait([training], timeout=0.005).not_done:
-            yield
+        try:
+            while wait([training], timeout=0.005).not_done:
+                yield
+        finally:
+            with self._lock:
+                self._waiters -= Counter([training])
+                if training not in self._waiters and training.cancel():  # Every search that wanted it was dropped.
+                    self._indexes.pop((space, nlist), None)
         if training.exception():
             with self._lock:
                 self._indexes.pop((space, nlist), None)

@@ -21,7 +21,7 @@ from indexsvc.server.metrics import Metrics
 from indexsvc.server.refusals import Refusals
 from indexsvc.server.scheduler import Scheduler, Ticket
 from indexsvc.wire import messages
-from indexsvc.wire.limits import Limits
+from indexsvc.wire.limits import ENTRIES_BYTES, Limits
 from indexsvc.wire.v1 import index_pb2 as pb
 
 _log = logging.getLogger(__name__)
@@ -74,6 +74,7 @@ class Service:
             "ListDictionaries": unary(self._answering(self._list)),
             "DescribeDictionary": unary(self._answering(self._describe)),
             "GetOrientations": source(self._streaming(self._orientations)),
+            "GetEntries": unary(self._answering(self._entries)),
             "Search": unary(self._answering(self._search)),
             "SearchStream": grpc.stream_stream_rpc_method_handler(self._streaming(self._search_stream)),
             "GetStatus": unary(self._answering(self._status)),
@@ -117,6 +118,15 @@ class Service:
         with self._admission.stream(call.client):
             for span in spans(len(table), _ORIENTATIONS_PER_CHUNK):
                 yield messages.fill_array(pb.Array(), table[span])
+
+    def _entries(self, request: bytes, call: _Call) -> Message:
+        wanted = pb.EntriesRequest.FromString(request)
+        dictionary = self._engine(wanted.dictionary).dictionary
+        if len(wanted.ids) > (most := ENTRIES_BYTES // (4 * dictionary.description.mask.size)):
+            raise InputError(f"{len(wanted.ids):,} entries were asked for. The limit is {most:,} at a time.")
+        return messages.fill_array(
+            pb.Array(), dictionary.patterns(dictionary.description.checked_ids(list(wanted.ids)))
+        )
 
     def _search(self, request: bytes, call: _Call) -> Message:
         return self._run(self._ticket(request, call), call, patient=False)

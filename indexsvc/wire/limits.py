@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from indexsvc.errors import InputError
 from indexsvc.search import MAX_K
 
+ENTRIES_BYTES = 3 << 20  # in one answer of GetEntries
 _ENVELOPE_BYTES = 1024  # room for a request's other fields
 
 

@@ -6,11 +6,13 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+from scipy.ndimage import zoom
 
+from indexsvc.forward import circular_mask
 from indexsvc.server import Server
 from indexsvc_client import load_result
 from tests.helpers import run
-from tests.oracles import NICKEL_MASTER, NICKEL_SCAN, orix_error_deg, stored_nickel_euler
+from tests.oracles import KIKUCHIPY_DATA, NICKEL_MASTER, NICKEL_SCAN, orix_error_deg, stored_nickel_euler
 
 
 def worst_error(scan, out, *options):
@@ -66,3 +68,50 @@ def test_flags_override_the_file(tmp_path):
     summary = json.loads(run("info", tmp_path / "d", "--json", "--verify").stdout)
     assert (summary["shape"], summary["pixels"]) == ([20, 20], 316)
     np.testing.assert_allclose(summary["detector"]["pc"], [0.4, 0.2, 0.5])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "edax_binary/edax_binary.up1",
+        "edax_binary/edax_binary.up2",
+        "oxford_binary/patterns.ebsp",
+        "nordif",
+        "edax_h5ebsd/patterns.h5",
+    ],
+)
+def test_every_format_gives_the_same_orientations(nickel, tmp_path, name):
+    with h5py.File(NICKEL_SCAN) as file:
+        np.save(tmp_path / "static.npy", file["Scan 1/EBSD/Header/static_background"])
+    same = "--dictionary", nickel, "--background", tmp_path / "static.npy"
+    assert worst_error(KIKUCHIPY_DATA / name, tmp_path / "defaults.h5", "--dictionary", nickel) < 1.5
+    worst_error(KIKUCHIPY_DATA / name, tmp_path / "theirs.h5", *same)
+    worst_error(NICKEL_SCAN, tmp_path / "r.h5", *same)
+    np.testing.assert_array_equal(
+        load_result(tmp_path / "theirs.h5").euler_rad, load_result(tmp_path / "r.h5").euler_rad
+    )
+
+
+@pytest.mark.parametrize("corners", [0, 128])
+def test_a_circular_screen_dead_pixels_and_a_size_that_bins_unevenly(nickel, tmp_path, corners):
+    with h5py.File(NICKEL_SCAN) as file:
+        patterns = zoom(
+            file["Scan 1/EBSD/Data/patterns"][()].astype(np.float32), (1, 2.35, 2.35), grid_mode=True, mode="nearest"
+        )
+    flaws = np.random.default_rng(0).random(patterns.shape[1:])
+    patterns[:, flaws < 0.002], patterns[:, flaws > 0.999], patterns[:, ~circular_mask(flaws.shape)] = 0, 255, corners
+    np.save(tmp_path / "s.npy", patterns)
+    assert worst_error(tmp_path / "s.npy", tmp_path / "r.h5", "--dictionary", nickel) < 1.5
+    like = "--like", tmp_path / "s.npy", "--pc", "0.4,0.2,0.5", "--pc-convention", "bruker"
+    outcome = run("build", "--master", NICKEL_MASTER, *like, "--grid", 5, "--out", tmp_path / "d")
+    assert "Found a screen" in outcome.stderr and "Assumed: sample tilt 70°, camera tilt 0°" in outcome.stderr
+    assert "60×60, of which 2," in outcome.stdout and "The dictionary is coarse" in outcome.stderr
+
+
+def test_the_files_own_orientations_are_compared(nickel, tmp_path):
+    outcome = run("index", NICKEL_SCAN, "--dictionary", nickel, "--out", tmp_path / "r.h5", "--no-pictures")
+    result = load_result(tmp_path / "r.h5")
+    assert "from the scan's file; 100.0% within 2°" in outcome.stdout
+    np.testing.assert_allclose(
+        result.reference_misorientation_deg, orix_error_deg(result.euler_rad, stored_nickel_euler()), atol=1e-3
+    )

@@ -10,7 +10,7 @@ from indexsvc.crystal import Phase, quaternions_from_euler
 from indexsvc.crystal.rotations import multiply
 from indexsvc_client import PixelClass, index_scan
 from indexsvc_client.pictures.colours import CLASS_COLOURS
-from indexsvc_client.pictures.figures import figures, save_pictures
+from indexsvc_client.pictures.figures import figures, render_pictures, save_pictures
 from indexsvc_client.pictures.ipf import ipf_colours, sector_of
 from tests.oracles import random_orientations
 
@@ -83,5 +83,5 @@ def test_awkward_results_are_drawn(scan_file, searcher, tmp_path, case):
             run=result.run
             | {"dictionary": dictionary | {"phases": [dictionary["phases"][0] | {"name": r"$\bad{ 鎳$"}]}},
         )
-    paths = save_pictures(result, tmp_path / "r.h5")
+    paths = save_pictures(render_pictures(result), tmp_path / "r.h5")
     assert len(paths) >= 5 and all(np.asarray(Image.open(path)).std() > 0 for path in paths)

@@ -1,3 +1,5 @@
+import threading
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,7 @@ from indexsvc.errors import InputError
 from indexsvc.forward import simulate_patterns
 from indexsvc.search import Engine, Hits, SearchOptions
 from indexsvc.search.fast import FastSearch
+from indexsvc.search.ivf import Ivf
 from indexsvc.search.request import chance_level
 from tests.helpers import assert_same_hits, noisy_patterns
 from tests.oracles import BruteForce, recall
@@ -130,3 +133,19 @@ def test_noise_stays_below_the_chance_level(fine):
 def test_bad_options_name_their_cause(small, options, cause):
     with pytest.raises(InputError, match=cause):
         Engine(small).search(noisy_patterns(small, 1), SearchOptions(**options))
+
+
+def test_training_that_nobody_waits_for_is_dropped(small, monkeypatch):
+    trained, release, train = [], threading.Event(), Ivf._train
+    monkeypatch.setattr(
+        Ivf,
+        "_train",
+        lambda self, space, nlist: release.wait(30) and (trained.append(nlist) or train(self, space, nlist)),
+    )
+    engine, patterns = Engine(small), noisy_patterns(small, 1)
+    for nlist in (2, 3, 4):
+        steps = engine.steps(patterns, SearchOptions(mode="ivf", nlist=nlist), 1e9)
+        next(steps)
+        steps.close()
+    release.set()
+    assert (engine.search(patterns, SearchOptions(mode="ivf", nlist=4)).ids >= 0).all() and trained == [2, 4]

@@ -1,5 +1,6 @@
 """The detector's geometry, from flags and from a scan's file."""
 
+import sys
 from dataclasses import dataclass, replace
 
 import click
@@ -14,6 +15,7 @@ from indexsvc_client import Scan
 from indexsvc_client.analysis.binning import check_binnable
 
 _MATCHED_SIDE = 60
+_PC = Numbers("X,Y,Z", float, 3, "0.42,0.21,0.5")
 
 
 def matched_shape(pattern_shape: Shape) -> Shape:
@@ -39,18 +41,25 @@ class GeometryOptions:
 
     def detector(self, scan: Scan | None = None, shape: Shape | None = None) -> Detector:
         """The geometry: flags first, then the scan's file, then defaults. It prints where each part came from."""
-        found = scan.metadata.detector if scan else None
+        found = scan.metadata.geometry if scan else {}
         shape = self.shape or shape or (matched_shape(scan.pattern_shape) if scan else None)
         if shape is None:
             raise InputError(
                 "The patterns' shape is missing. Give --shape ROWSxCOLS, or take it from a scan with --like."
             )
-        if self.pc is None and found is None:
+        if self.pc is None and "pc" not in found and scan and sys.stdin.isatty() and sys.stderr.isatty():
+            note(f"{scan} does not state its pattern centre.")
+            pc = click.prompt("Pattern centre X,Y,Z", type=_PC, err=True)
+            convention = click.prompt(
+                "Its convention", type=click.Choice(PC_CONVENTIONS[:4], case_sensitive=False), err=True
+            )
+            return replace(self, pc=pc, pc_convention=convention).detector(scan, shape)
+        if self.pc is None and "pc" not in found:
             cause = f"{scan} does not state its pattern centre" if scan else "The pattern centre is missing"
             raise InputError(f"{cause}. Give --pc X,Y,Z with --pc-convention.")
         if (self.pc is None) != (self.pc_convention is None):
             raise InputError(f"--pc and --pc-convention go together. The conventions are {', '.join(PC_CONVENTIONS)}.")
-        detector = replace(found, shape=shape) if found else Detector(shape, (0.5, 0.5, 0.5))
+        detector = replace(Detector(shape, (0.5, 0.5, 0.5)), **found)
         if scan:
             check_binnable(scan.pattern_shape, shape, str(scan))
         if self.pc and self.pc_convention:
@@ -67,9 +76,14 @@ class GeometryOptions:
         for text in scan.metadata.notes if scan else ():
             note(text)
         note(f"Geometry: {detector}.")
-        parts = {"pattern centre": self.pc, "sample tilt": self.sample_tilt, "camera tilt": self.camera_tilt}
-        if open_parts := [name for name, value in parts.items() if value is None]:
-            note(f"{f'Found in {scan}' if found else 'Assumed'}: {', '.join(open_parts)}.")
+        parts = {"pc": "pattern centre", "sample_tilt_deg": "sample tilt", "camera_tilt_deg": "camera tilt"}
+        open_parts = [name for name, flag in zip(parts, (self.pc, *given.values()), strict=True) if flag is None]
+        if stated := [parts[name] for name in open_parts if name in found]:
+            note(f"Found in {scan}: {', '.join(stated)}.")
+        if assumed := [name for name in open_parts if name not in found]:
+            flags = " or ".join(f"--{parts[name].replace(' ', '-')}" for name in assumed)
+            values = ", ".join(f"{parts[name]} {getattr(detector, name):g}°" for name in assumed)
+            note(f"Assumed: {values}. If that is wrong, so is every orientation: give {flags}.")
         return detector
 
 
@@ -77,7 +91,7 @@ geometry_options = group(
     "geometry",
     GeometryOptions,
     click.option("--shape", type=SHAPE, help="The shape that is matched. Larger patterns are binned to it."),
-    click.option("--pc", type=Numbers("X,Y,Z", float, 3, "0.42,0.21,0.5"), help="The pattern centre."),
+    click.option("--pc", type=_PC, help="The pattern centre."),
     click.option(
         "--pc-convention", type=click.Choice(PC_CONVENTIONS, case_sensitive=False), help="Whose --pc that is."
     ),

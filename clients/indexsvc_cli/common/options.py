@@ -58,10 +58,17 @@ def group(name: str, kind: Any, *options: Callable[[Any], Any]) -> Callable[[F],
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
+reference_option = click.option(
+    "--reference", type=PATH, metavar="FILE.ang|.ctf", help="Compare with the orientations in this map."
+)
+
 scan_options = group(
     "scan_options",
     ScanOptions,
-    click.option("--scan", "name", metavar="NAME", help="Which scan to read, in a file with several."),
+    click.option(
+        "--scan", "--dataset", "name", metavar="NAME", help="Which scan of several, or which HDF5 dataset, to read."
+    ),
+    click.option("--step", "step_um", type=float, metavar="MICRONS", help="The map's step, if the file has none."),
     click.option("--map-shape", type=SHAPE, help="The map's shape, for patterns that are stored as a plain list."),
     click.option("--hexagonal", is_flag=True, help="Odd rows of the map are shifted right by half a step."),
 )

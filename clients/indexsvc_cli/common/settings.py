@@ -26,6 +26,8 @@ class SettingsOptions:
     anomaly_threshold: float | None
     shifted_threshold: float | None
     boundary_threshold: float | None
+    grain_angle: float
+    min_grain_points: int
 
     def settings(self, entries: int, search: "ModeOptions") -> Settings:
         return Settings(
@@ -35,6 +37,8 @@ class SettingsOptions:
             estimator=self.estimator,
             estimator_k=self.estimator_k,
             min_significance=self.min_significance,
+            grain_angle_deg=self.grain_angle,
+            min_grain_points=self.min_grain_points,
             thresholds=Thresholds(
                 anomaly=self.anomaly_threshold, shifted=self.shifted_threshold, boundary=self.boundary_threshold
             ),
@@ -68,6 +72,12 @@ settings_options = group(
         help="plain is the paper's; robust sets aside neighbours from another grain.",
     ),
     click.option("--estimator-k", type=int, help="Neighbours for an orientation.  [default: 16 robust, 10 plain]"),
+    click.option(
+        "--grain-angle", metavar="DEGREES", default=5.0, show_default=True, help="The angle that parts grains."
+    ),
+    click.option(
+        "--min-grain-points", metavar="N", default=1, show_default=True, help="The size of the smallest grain."
+    ),
     click.option("--min-significance", type=float, help="Index no weaker match.  [default: just above chance]"),
     click.option(
         "--anomaly-threshold", type=float, help="Mean similarity below which a point is an anomaly.  [default: fitted]"

@@ -26,7 +26,9 @@ class BackgroundModel:
     terms = (_DEGREE + 1) ** 2
 
     def __init__(self, description: Description, static: Array | None) -> None:
-        self._reference = np.array(description.mean_pattern if static is None else static, dtype=np.float32)
+        self._reference = np.array(
+            description.mask * (description.mean_pattern if static is None else static), dtype=np.float32
+        )
         self._down, self._across = (
             np.ascontiguousarray(legvander(np.linspace(-1, 1, size), _DEGREE).T, dtype=np.float32)
             for size in description.shape

@@ -10,6 +10,7 @@ sample, so the tree asks instead whether the pattern's departure from the backgr
 
 import enum
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ from indexsvc_client.analysis.mixture import Mode, crossing, fit_modes, quantile
 
 # Orientation alone changes a pattern's band contrast, and with it its distance from the background, by less than this.
 _LEAST_ANOMALY = math.log(1.8)
+_LEAST_GAP, _LEAST_GRAIN = math.log(1.15), 3
 _FENCE_DEVIATIONS = 4
 _SMOOTH = 1 / 3
 _FOREIGN = 0.25  # A neighbour that shares less than this part of the usual overlap lies in another grain.
@@ -52,27 +54,48 @@ class Thresholds:
                 raise InputError(f"The {name} threshold must be between 0 and 1, not {value}.")
 
 
-def fit_anomaly_threshold(mean_similarity: Array, indexed: Array, ceiling: float = 1.0) -> float | None:
+def _beyond_every_grain(distance: Array, grain_id: Array, centre: float) -> float:
+    """A limit below the usual least anomaly, if a clear gap parts some points from all that the grains show; else
+    inf."""
+    inside = np.flatnonzero(grain_id >= 0)
+    ids, values = grain_id[inside], distance[inside]
+    order = np.lexsort((values, ids))
+    _, first, sizes = np.unique(ids[order], return_index=True, return_counts=True)
+    medians = values[order][first + sizes // 2]
+    real = (sizes >= _LEAST_GRAIN) & (medians < centre + _LEAST_ANOMALY)
+    scatter = (values[order] - np.repeat(medians, sizes))[np.repeat(real, sizes)]
+    if len(scatter) < len(values) / 2:
+        scatter = values - centre
+    top, gap = medians[real].max(initial=centre), max(6 * 1.4826 * float(np.median(np.abs(scatter))), _LEAST_GAP)
+    beyond, within = np.count_nonzero(distance > top + gap), np.count_nonzero(distance > top + 0.6 * gap)
+    return float(top + gap) if beyond >= 3 and within < 1.2 * beyond else math.inf
+
+
+def fit_anomaly_threshold(
+    mean_similarity: Array, indexed: Array, ceiling: float = 1.0, grain_id: Array | None = None
+) -> float | None:
     """The mean similarity below which a point is an anomaly; None if none is.
 
     The fit is to log(1 − similarity / ceiling), in which modes as unlike as 0.997 and 0.7 have like widths. The mode of
-    the median indexed point is normal. An anomaly lies well outside it, and 1.8 times as far from the background.
+    the median indexed point is normal. An anomaly lies well outside it, and 1.8 times as far from the background; or,
+    given the grains, beyond a clear gap from all of them.
     """
-    distance = np.log(np.maximum(1 - mean_similarity.astype(float) / ceiling, 1e-6))
-    normal = distance[indexed & np.isfinite(distance)]
-    distance = distance[np.isfinite(distance)]
+    known = np.isfinite(mean_similarity)
+    distance = np.log(np.maximum(1 - mean_similarity[known] / np.float32(ceiling), np.float32(1e-6)))
+    normal = distance[indexed[known]]
     if len(normal) < 4:
         return None
     centre = float(np.median(normal))
     width = 1.4826 * float(np.median(np.abs(normal - centre)))
-    if not (distance > centre + _LEAST_ANOMALY).any():
-        return None
-    modes = fit_modes(quantile_sample(distance), range(1, 6))
-    odd = [mode for mode in modes if mode.mean > centre + max(_LEAST_ANOMALY, 3 * width)]
-    usual = [mode for mode in modes if mode not in odd]
     limit = centre + max(_LEAST_ANOMALY, _FENCE_DEVIATIONS * width)  # for outliers too few to form a mode
-    if odd and usual:
-        limit = max(crossing(usual, odd, centre, min(mode.mean for mode in odd)), centre + _LEAST_ANOMALY * 2 / 3)
+    if (distance > centre + _LEAST_ANOMALY).any():
+        modes = fit_modes(quantile_sample(distance).astype(float), range(1, 6))
+        odd = [mode for mode in modes if mode.mean > centre + max(_LEAST_ANOMALY, 3 * width)]
+        usual = [mode for mode in modes if mode not in odd]
+        if odd and usual:
+            limit = max(crossing(usual, odd, centre, min(mode.mean for mode in odd)), centre + _LEAST_ANOMALY * 2 / 3)
+    if grain_id is not None and (grain_id[known] >= 0).any():
+        limit = min(limit, _beyond_every_grain(distance, grain_id[known], centre))
     return max(0.0, ceiling * (1 - math.exp(limit))) if (distance > limit).any() else None
 
 
@@ -112,27 +135,33 @@ def fit_thresholds(
     indexed: Array,
     mean_similarity: Array,
     smooth_share: Array,
-    similarity: Array,
-    lowest_overlap: Array,
+    overlaps: Callable[[Array], tuple[Array, Array]],
     *,
     ceiling: float = 1.0,
+    grain_id: Array | None = None,
     fixed: Thresholds | None = None,
-) -> Thresholds:
-    """Fit the tree to a map.
+) -> tuple[Thresholds, Array]:
+    """Fit the tree to a map. Returns its thresholds, and the neighbourhood similarity to classify by.
 
     Args:
         mean_similarity, smooth_share, ceiling: See `background_similarity`.
-        similarity, lowest_overlap: From `neighborhood_similarity`.
+        overlaps: Gives `neighborhood_similarity` among the points that it is told are usable. Anomalies are not, or
+            they would be ringed by boundaries.
         fixed: Thresholds to use instead of fitted ones.
     """
     fixed = fixed or Thresholds()
-    anomaly = fit_anomaly_threshold(mean_similarity, indexed, ceiling) if fixed.anomaly is None else fixed.anomaly
+    anomaly = (
+        fit_anomaly_threshold(mean_similarity, indexed, ceiling, grain_id) if fixed.anomaly is None else fixed.anomaly
+    )
     anomalous = mean_similarity < (anomaly or -np.inf)
     shifted = fit_shifted_threshold(smooth_share[anomalous]) if fixed.shifted is None else fixed.shifted
-    normal, boundary = indexed & ~anomalous, fixed.boundary
-    if boundary is None:
-        boundary = fit_boundary_threshold(similarity[normal], lowest_overlap[normal])
-    return Thresholds(anomaly=anomaly, shifted=shifted, boundary=boundary)
+    normal = indexed & ~anomalous
+    similarity, lowest = overlaps(normal)
+    one_crystal = grain_id is not None and normal.any() and np.ptp(grain_id[normal]) == 0 and grain_id.max() >= 0
+    boundary = fixed.boundary
+    if boundary is None and not one_crystal:
+        boundary = fit_boundary_threshold(similarity[normal], lowest[normal])
+    return Thresholds(anomaly=anomaly, shifted=shifted, boundary=boundary), similarity
 
 
 def classify(

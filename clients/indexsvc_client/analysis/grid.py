@@ -1,6 +1,6 @@
 """Where a scan's points lie, and which are adjacent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -65,6 +65,13 @@ class MapGrid:
         row, col = np.divmod(np.arange(shape[0] * shape[1], dtype=np.int32), np.int32(max(shape[1], 1)))
         return cls(row, col, False, step_um)
 
+    @classmethod
+    def staggered(cls, shape: Shape) -> Self:
+        """A hexagonal grid as EDAX scans it: the shifted rows are one point short."""
+        full = cls.full(shape)
+        kept = (full.row % 2 == 0) | (full.col < shape[1] - 1)
+        return cls(full.row[kept], full.col[kept], True)
+
     def __len__(self) -> int:
         return len(self.row)
 
@@ -72,14 +79,28 @@ class MapGrid:
     def shape(self) -> Shape:
         return int(self.row.max(initial=-1)) + 1, int(self.col.max(initial=-1)) + 1
 
+    def with_step(self, x_um: float, y_um: float | None = None) -> Self:
+        """The grid with these steps. Without `y_um`, the rows are as far apart as a regular grid's."""
+        if not 0 < x_um < np.inf:
+            raise InputError(f"A step is a positive number of micrometres, not {x_um}.")
+        return replace(self, step_um=(x_um, y_um or x_um * (3**0.5 / 2 if self.hexagonal else 1)))
+
+    def coordinates(self) -> tuple[Array, Array]:
+        """x and y in micrometres, or in steps if those are unknown."""
+        dx, dy = (self if self.step_um else self.with_step(1)).step_um or (1, 1)
+        return (self.col + self.hexagonal * (self.row % 2) / 2) * dx, self.row * dy
+
+    def check_distinct(self) -> None:
+        keys = np.sort(position_keys(self.row, self.col), kind="stable")
+        if (repeated := keys[1:][keys[1:] == keys[:-1]]).size:
+            raise InputError(f"Two points lie at row {repeated[0] >> 32}, column {repeated[0] & 0xFFFFFFFF}.")
+
     def neighbours(self) -> Array:
         """The numbers (n, 8 or 6) of the points around each point; −1 where there is none."""
         keys = position_keys(self.row, self.col)
         order = np.argsort(keys, kind="stable").astype(np.int32)
         keys = keys[order]
-        if (repeated := np.flatnonzero(keys[1:] == keys[:-1])).size:
-            point = order[repeated[0]]
-            raise InputError(f"Two points lie at row {self.row[point]}, column {self.col[point]}.")
+        self.check_distinct()
         table = np.empty((len(self), 6 if self.hexagonal else 8), np.int32)
         for span in spans(len(self), 1 << 14):
             wanted = position_keys(*adjacent(self.row[span], self.col[span], self.hexagonal))

@@ -93,6 +93,9 @@ def _filter(images: Array, usable: Array, mask: Array, gain: Array, taps: Array,
         image, query = images[n].reshape(-1), out[n].reshape(-1)
         smooth = _F(0)
         if radius:
+            limit = _F(2 * _CLIP) * _robust_deviation(image, count)  # or a dead pixel's blur would leave a halo
+            for i in range(pixels):
+                image[i] = limit if image[i] > limit else -limit if image[i] < -limit else image[i]
             _blur(image, cols, taps, radius, padded, across, blurred)
             for i in range(pixels):
                 blurred[i] *= gain[i]

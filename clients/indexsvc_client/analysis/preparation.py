@@ -4,7 +4,7 @@ A pattern is divided by the static background times a polynomial that is fitted 
 Dividing by its own blur would not do: at the edge of the screen a blur is biased wherever the background slopes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,18 +42,29 @@ class Preparer:
         static: The static background, at the camera's or the dictionary's size.
         highpass_px: The σ of the blur, in the dictionary's pixels. The default is 1/25 of the shorter side; 0
             turns off all dynamic correction.
+        lit: bool, in the dictionary's shape: the pixels that the screen covers, if that is fewer than it matches.
     """
 
     def __init__(
-        self, description: Description, static: ArrayLike | None = None, highpass_px: float | None = None
+        self,
+        description: Description,
+        static: ArrayLike | None = None,
+        highpass_px: float | None = None,
+        lit: ArrayLike | None = None,
     ) -> None:
+        if lit is not None:
+            if np.shape(lit) != description.shape or np.count_nonzero(np.logical_and(lit, description.mask)) < 32:
+                raise InputError(
+                    f"The lit pixels must be a {shape_text(description.shape)} mask that leaves something to match."
+                )
+            description = replace(description, mask=np.logical_and(lit, description.mask))
         mask, self._shape = description.mask, description.shape
         self.highpass_px = min(self._shape) * _SIGMA_SHARE if highpass_px is None else float(highpass_px)
         if not (self.highpass_px == 0 or 0.5 <= self.highpass_px <= max(self._shape)):
             raise InputError(f"The high-pass σ must be 0, or 0.5 to {max(self._shape)} pixels, not {highpass_px}.")
         self.static = None if static is None else binned_background(static, description)
         self.background = BackgroundModel(description, self.static)
-        self._mask = np.ascontiguousarray(mask).copy()
+        self.mask = np.ascontiguousarray(mask).copy()
         self._highpass = HighPass(mask, self.highpass_px)
 
     def __call__(self, patterns: Array) -> Prepared:
@@ -68,7 +79,7 @@ class Preparer:
         def prepare(span: slice) -> None:
             images = bin_patterns(patterns[span], self._shape)
             usable = np.empty(len(images), bool)
-            _screen(images.reshape(len(images), -1), self._mask.reshape(-1), usable)
+            _screen(images.reshape(len(images), -1), self.mask.reshape(-1), usable)
             moments[span] = np.where(
                 usable[:, None], self.background.divide_out(images, bool(self.highpass_px)), np.nan
             )

@@ -39,6 +39,9 @@ class EmbeddedSearcher(Searcher):
     def search_with(self, patterns: ArrayLike, options: SearchOptions, *, live: bool = False) -> Hits:
         return self._engine.search(patterns, options)
 
+    def entries(self, ids: ArrayLike) -> Array:
+        return self._engine.dictionary.patterns(self.description.checked_ids(ids))
+
     def expect(self, patterns: int) -> None:
         if patterns * 50 > self.description.entries:  # They will touch most of the dictionary.
             self._engine.warm_up()

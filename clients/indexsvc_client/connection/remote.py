@@ -15,7 +15,7 @@ from indexsvc.files import PathLike
 from indexsvc.search import Hits, SearchOptions
 from indexsvc.search.request import PATTERN_TYPES, checked_patterns, plain_patterns
 from indexsvc.wire import messages
-from indexsvc.wire.limits import Limits
+from indexsvc.wire.limits import ENTRIES_BYTES, Limits
 from indexsvc.wire.transport import DEFAULT_ADDRESS
 from indexsvc.wire.v1 import index_pb2 as pb
 from indexsvc_client.connection.link import Link
@@ -61,6 +61,16 @@ class Client(Searcher):
     @property
     def default_mode(self) -> str:
         return str(messages.MODE_NAMES[self._served.default_mode])
+
+    def entries(self, ids: ArrayLike) -> Array:
+        wanted, most = self.description.checked_ids(ids), ENTRIES_BYTES // (4 * self.description.mask.size)
+        requests = (
+            pb.EntriesRequest(dictionary=self._reference, ids=wanted[span].tolist())
+            for span in spans(max(1, len(wanted)), most)
+        )
+        return np.concatenate(
+            [messages.to_array(self._ask(self._link.stub.GetEntries, request)) for request in requests]
+        )
 
     def dictionaries(self) -> list[str]:
         """The names of the dictionaries that are served now."""

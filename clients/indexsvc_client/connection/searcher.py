@@ -33,6 +33,10 @@ class Searcher(ABC):
         """`search`, with its options in one object. On a server, `live` work goes ahead of bulk work."""
 
     @abstractmethod
+    def entries(self, ids: ArrayLike) -> Array:
+        """The simulated patterns (n, rows, columns) that have these IDs, of unit length and 0 outside the mask."""
+
+    @abstractmethod
     def close(self) -> None:
         """Release what is held. Calls in progress on a server are cancelled."""
 

@@ -2,17 +2,19 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
-from indexsvc.errors import InputError
+from indexsvc.errors import FormatError, InputError
 from indexsvc.files import PathLike
 from indexsvc.progress import Progress, silent
 from indexsvc_client.connection import Searcher
 from indexsvc_client.live.growth import GrowingScan
+from indexsvc_client.maps import OrientationMap
 from indexsvc_client.pipeline import Settings, Update
-from indexsvc_client.pipeline.offline import Background, start_indexer
+from indexsvc_client.pipeline.offline import Background, add_from_scan, start_indexer
 from indexsvc_client.results import IndexResult
-from indexsvc_client.scans import ScanOptions
+from indexsvc_client.scans import ScanOptions, open_scan
 
 
 def follow_scan(
@@ -22,6 +24,7 @@ def follow_scan(
     *,
     options: ScanOptions | None = None,
     background: Background = "auto",
+    reference: OrientationMap | None = None,
     out: PathLike | None = None,
     resume: bool = False,
     idle_s: float = 60,
@@ -52,6 +55,7 @@ def follow_scan(
         source.first,
         start_indexer(source.first, source.grid, searcher, settings, background, out, resume, True) as indexer,
     ):
+        source.expected = indexer.expected = indexer.expected or source.expected
         if on_start:
             on_start(source)
         if on_update and indexer.resumed:
@@ -64,4 +68,15 @@ def follow_scan(
         finally:
             source.close()
         progress("Classifying", 0, 0)
-        return indexer.finish()
+
+        def extend(result: IndexResult) -> IndexResult:
+            result = replace(result, warnings=(*result.warnings, *source.problems[:5]))
+            try:
+                scan = open_scan(path, replace(options or ScanOptions(), growing=True))
+            except FormatError:
+                return result
+            with scan:  # By now its grid and any .ang beside it are complete.
+                run = result.run | {"scan": result.run["scan"] | {"step_um": scan.grid.step_um}}
+                return add_from_scan(scan, searcher, indexer, reference, replace(result, run=run))
+
+        return indexer.finish(cut_short=stop.is_set(), extend=extend)

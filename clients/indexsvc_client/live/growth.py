@@ -14,34 +14,46 @@ from indexsvc_client.analysis.grid import MapGrid
 from indexsvc_client.pipeline import Batch
 from indexsvc_client.pipeline.indexer import BATCH
 from indexsvc_client.scans import Scan, ScanOptions, open_scan
-from indexsvc_client.scans.images import FolderScan
 
 _POLL_S = 0.02
-_QUIET_S = 2.0  # how long a file that looks complete must stay unchanged to be believed
+
+
+def _is_zero(scan: Scan, number: int) -> bool:
+    return not scan.read(number, 1).any()
 
 
 class GrowingScan:
     """A scan's new patterns, until its map is full, nothing has changed for `idle_s`, or `stop` is set.
 
+    A file may grow at its end, or have its full length from the start and be filled in over zeros.
+
     Attributes:
+        grid, expected: The positions to come and their number, where they are known.
         seen: How many patterns have been written so far.
+        problems: Why patterns that were left at the end could not be read.
     """
 
     def __init__(self, path: Path, options: ScanOptions, idle_s: float, stop: threading.Event) -> None:
         self._path, self._options, self._idle_s, self._stop = path, replace(options, growing=True), idle_s, stop
         self._stamp: tuple[int, int] | None = None
-        self._changed = time.monotonic()
-        self._places: dict[str, tuple[int, int]] = {}
-        self.seen, self._closed = 0, False
-        self.first = self._await_first()
-        scan, shape = self.first, options.map_shape
-        # A file that has its full length from the start is either finished, or is being filled in over zeros.
-        self._in_place = scan.stored == len(scan) and not isinstance(scan, FolderScan)
+        self._changed, self._closed = time.monotonic(), False
+        self._places: dict[object, tuple[int, int]] = {}
+        self.seen = 0
+        self.problems: list[str] = []
+        self.first = scan = self._await_first()
+        unfilled = not scan.sparse and scan.stored == len(scan) and _is_zero(scan, scan.stored - 1)
+        self._in_place = unfilled or scan.fills_in_place
         self.grid: MapGrid | None = None
-        if isinstance(scan, FolderScan):
-            self.grid = replace(MapGrid.full(shape), hexagonal=options.hexagonal) if shape else None
-        elif scan.stored < len(scan) or shape:
+        if scan.sparse and options.map_shape:
+            self.grid = replace(MapGrid.full(options.map_shape), hexagonal=options.hexagonal)
+        elif not scan.sparse and (
+            scan.stored < len(scan) or options.map_shape or (unfilled and not scan.fills_in_place)
+        ):
             self.grid = scan.grid
+        self.expected = scan.announced if self.grid is None else len(self.grid)
+        if self.expected is None and self._stamp and not self._in_place:
+            # It looks complete, and is if it has been left alone for long. The margin is for another machine's clock.
+            self._changed -= max(0.0, time.time() - self._stamp[0] / 1e9 - 600)
 
     def close(self) -> None:
         """Make `batches` end, in whichever thread it is waiting."""
@@ -51,49 +63,38 @@ class GrowingScan:
         """Wait, and say whether to stop."""
         return self._stop.wait(seconds) or self._closed
 
-    def _quiet_s(self) -> float:
-        """How long the file or folder has been unchanged."""
+    def _is_idle(self) -> bool:
+        """Whether the file or folder has been unchanged for too long."""
         try:
-            status = self._path.stat()
+            status = (self._path if self._path.exists() or "*" not in self._path.name else self._path.parent).stat()
             stamp: tuple[int, int] | None = status.st_mtime_ns, status.st_size
         except OSError:
             stamp = None
         if stamp != self._stamp:
             self._stamp, self._changed = stamp, time.monotonic()
-        return time.monotonic() - self._changed
+        return time.monotonic() - self._changed > self._idle_s
 
     def _await_first(self) -> Scan:
         while True:
+            idle, problem = self._is_idle(), FormatError(f"{self._path} holds no patterns.")
             try:
                 scan = open_scan(self._path, self._options)
-                if scan.stored and (self._written(scan, 0, scan.stored) or self._is_finished(scan)):
-                    return scan
+                try:
+                    if scan.read(0, scan.batch_size(64)).any() or 0 < scan.stored < len(scan):
+                        return scan
+                except FormatError as error:
+                    problem = error
                 scan.close()
-                problem = FormatError(f"{self._path} holds no patterns.")
             except FormatError as error:
                 problem = error
-            if self._quiet_s() > self._idle_s or self._pause(5 * _POLL_S):
+            if idle or self._pause(5 * _POLL_S):
                 raise FormatError(f"No pattern has arrived. {problem}")
-
-    @staticmethod
-    def _written(scan: Scan, start: int, count: int) -> int:
-        """How many of these patterns are surely whole, in a file that is filled in place: those before the last
-        begun."""
-        if scan.stored < len(scan) or isinstance(scan, FolderScan):
-            return count
-        begun = np.flatnonzero(scan.read(start, scan.batch_size(BATCH) + 1).any(axis=(1, 2)))
-        return min(count, int(begun[-1])) if len(begun) else 0
-
-    def _is_finished(self, scan: Scan) -> bool:
-        """Whether a file that is filled in place has its last pattern, or will get no more."""
-        quiet_s = self._quiet_s()
-        return quiet_s > self._idle_s or (quiet_s > _QUIET_S and bool(scan.read(scan.stored - 1, 1).any()))
 
     def batches(self, is_new: Callable[[Array, Array], Array]) -> Iterator[Batch]:
         """Batches of the patterns that `is_new` wants, each as soon as it is whole."""
         scan, known = self.first, 0
         while True:
-            began, ending = time.monotonic(), self._quiet_s() > self._idle_s
+            began, ending = time.monotonic(), self._is_idle()
             with scan:
                 if scan.pattern_shape != self.first.pattern_shape or scan.stored < known:
                     raise FormatError(f"{self._path} was replaced or has shrunk while it was being followed.")
@@ -101,28 +102,21 @@ class GrowingScan:
                 self._check_places(scan)
                 waiting = np.flatnonzero(is_new(scan.grid.row[: scan.stored], scan.grid.col[: scan.stored]))
                 look_s, taken = time.monotonic() - began, 0
-                if not self._in_place:
-                    self.seen = scan.stored
-                for batch in self._whole(scan, waiting, ending):
-                    taken += np.size(batch.row)
-                    if self._in_place and not ending and not self._is_finished(scan):
-                        # Writes through a memory map need not touch the file's date.
-                        self._changed = time.monotonic()
-                    self.seen = max(self.seen, scan.stored - len(waiting) + taken)
-                    yield batch
+                self.seen = scan.stored - len(waiting) * self._in_place
+                for numbers, patterns in self._whole(scan, waiting, ending):
+                    taken += len(numbers)
+                    if self._in_place:  # Writes through a memory map need not touch the file's date.
+                        self._changed, self.seen = time.monotonic(), self.seen + len(numbers)
+                    yield Batch(scan.grid.row[numbers], scan.grid.col[numbers], patterns)
                     if self._pause(0):
                         return
-                drained = taken == len(waiting)
-                if self.grid is not None:
-                    full = drained and scan.stored >= len(self.grid)
-                else:
-                    full = drained and self._in_place and scan.mapped and self._quiet_s() > _QUIET_S
+                full = taken == len(waiting) and self.expected is not None and scan.stored >= self.expected
             if full or (ending and not taken) or self._pause(max(_POLL_S, 3 * look_s)):
                 return
             scan = self._reopen()
 
     def _reopen(self) -> Scan:
-        for _ in range(50):  # A header may be caught in the middle of being rewritten.
+        for _ in range(100):  # A header may be caught in the middle of being rewritten.
             try:
                 return open_scan(self._path, self._options)
             except FormatError:
@@ -130,47 +124,63 @@ class GrowingScan:
         return open_scan(self._path, self._options)
 
     def _check_places(self, scan: Scan) -> None:
-        """A folder's positions are inferred from all its names, so a late file could move those already indexed."""
-        if isinstance(scan, FolderScan):
-            places = {scan.names[n]: (int(scan.grid.row[n]), int(scan.grid.col[n])) for n in (0, scan.stored - 1)}
-            for name, place in self._places.items():
-                at = scan.names.index(name) if name in scan.names else None
-                if at is None or (scan.grid.row[at], scan.grid.col[at]) != place:
-                    raise FormatError(
-                        f"The files in {self._path} did not start at the map's first point, or {name} has gone. Index "
-                        f"the folder without --follow when it is complete."
-                    )
-            self._places = places
+        """A sparse scan's positions are inferred from all its points, so a late one could move those already
+        indexed."""
+        if not scan.sparse or not scan.stored:
+            return
+        for label, place in self._places.items():
+            at = np.flatnonzero(scan.labels == label)
+            if not len(at) or (scan.grid.row[at[0]], scan.grid.col[at[0]]) != place:
+                raise FormatError(
+                    f"The patterns of {self._path} did not start at the map's first point, or one has gone. Index it "
+                    "without --follow when it is complete."
+                )
+        self._places = {scan.labels[n]: (int(scan.grid.row[n]), int(scan.grid.col[n])) for n in (0, scan.stored - 1)}
 
-    def _whole(self, scan: Scan, waiting: Array, ending: bool) -> Iterator[Batch]:
+    def _whole(self, scan: Scan, waiting: Array, ending: bool) -> Iterator[tuple[Array, Array]]:
+        """The numbers and patterns of those that are waiting and have been written in full."""
         size = scan.batch_size(BATCH)
+        # Once the last pattern is in and nothing changes any more, zeros are blank frames and not unwritten ones.
+        blanks = ending and self._in_place and not _is_zero(scan, scan.stored - 1)
         for run in np.split(waiting, np.flatnonzero(np.diff(waiting) > 1) + 1):
-            for start in run[::size].tolist():
-                wanted = count = min(size, int(run[-1]) + 1 - start)
-                if self._in_place and not self._is_finished(scan):
-                    count = self._written(scan, start, count)
-                patterns = self._read(scan, start, count, ending)
-                if len(patterns):
-                    span = slice(start, start + len(patterns))
-                    yield Batch(scan.grid.row[span], scan.grid.col[span], patterns)
-                if len(patterns) < wanted:
-                    if self._in_place:
-                        return
-                    yield from self._whole(scan, run[run > start + len(patterns)], ending)
+            for start in range(0, len(run), size):
+                numbers, patterns = self._read(scan, run[start : start + size], ending)
+                if self._in_place and not blanks:
+                    written = _written(scan, numbers, patterns, ending)
+                    numbers, patterns = numbers[written], patterns[written]
+                if len(numbers):
+                    yield numbers, patterns
+                elif self._in_place and not ending:
                     break
 
-    @staticmethod
-    def _read(scan: Scan, start: int, count: int, ending: bool) -> Array:
-        """The patterns up to the first that cannot be read yet, such as a half-written image."""
+    def _read(self, scan: Scan, numbers: Array, ending: bool) -> tuple[Array, Array]:
+        """Those of some consecutive patterns that can be read. A half-written image cannot."""
         try:
-            return scan.read(start, count)
+            return numbers, scan.read(int(numbers[0]), len(numbers))
         except FormatError:
-            if ending:
-                raise
-        patterns = [scan.read(start, 0)]
-        for number in range(start, start + count):
+            found = {}
+        for number in numbers.tolist():
             try:
-                patterns.append(scan.read(number, 1))
-            except FormatError:
-                break
-        return np.concatenate(patterns)
+                found[number] = scan.read(number, 1)
+            except FormatError as error:
+                if ending and str(error) not in self.problems:
+                    self.problems.append(str(error))
+        return np.array(list(found), dtype=int), np.concatenate([scan.read(0, 0), *found.values()])
+
+
+def _written(scan: Scan, numbers: Array, patterns: Array, ending: bool) -> Array:
+    """Which patterns of a file that is filled in place are whole: they reach as far down as any, and have settled."""
+    lit: Array = np.count_nonzero(patterns, axis=2) > 0
+    if not lit.any():
+        return np.zeros(len(numbers), bool)
+    reach = np.where(lit.any(axis=1), lit.shape[1] - np.argmax(lit[:, ::-1], axis=1), 0)
+    # A screen that ends above the last row is known by the scan's first pattern ending there too.
+    usual = (
+        np.flatnonzero(scan.read(0, 1).any(axis=(0, 2))).max(initial=-1) + 1 if numbers[0] or len(numbers) > 1 else 0
+    )
+    whole = reach >= (usual if usual > 0.8 * lit.shape[1] else lit.shape[1])
+    if ending:
+        return reach > 0
+    time.sleep(_POLL_S / 2)
+    again = scan.read(int(numbers[0]), int(numbers[-1] - numbers[0]) + 1)[numbers - numbers[0]]
+    return whole & ((again == patterns) | (again != again)).all(axis=(1, 2))

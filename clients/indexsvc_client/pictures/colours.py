@@ -15,5 +15,12 @@ def similarity_colours(similarity: Array) -> Array:
     return np.asarray(colormaps["viridis"].with_extremes(bad=NO_VALUE)(similarity)[:, :3])
 
 
+def phase_colours(count: int) -> Array:
+    """Black for points that are not indexed, and then one colour for each phase."""
+    palette = np.array([[0, 114, 178], [230, 159, 0], [0, 158, 115], [204, 121, 167], [86, 180, 233], [213, 94, 0]])
+    shades = 0.65 ** (np.arange(count) // len(palette))
+    return np.vstack([np.zeros(3), palette[np.arange(count) % len(palette)] * shades[:, None] / 255])
+
+
 def css(rgb: Array) -> str:
     return "#" + "".join(f"{round(255 * part):02x}" for part in rgb)

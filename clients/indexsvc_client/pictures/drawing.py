@@ -1,7 +1,5 @@
 """Maps and colour keys on matplotlib axes."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -54,20 +52,14 @@ def draw_map(axes: Axes, grid: MapGrid, rgb: Array, title: str) -> None:
     axes.set(xlabel="column", ylabel="row")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    if grid.step_um:
-        quarter = cols * grid.step_um[0] / 4
-        decade = 10 ** np.floor(np.log10(quarter))
-        length = decade * max(step for step in (1, 2, 5) if step * decade <= quarter * 1.001)
-        bar: Any = AnchoredSizeBar(
-            axes.transData,
-            length / grid.step_um[0],
-            f"{length:g} µm",
-            "lower right",
-            pad=0.3,
-            sep=3,
-            size_vertical=rows / 120,
-        )
-        axes.add_artist(bar)
+    step, unit = (grid.step_um[0], "µm") if grid.step_um else (1, "steps")
+    quarter = max(cols / 4, 1) * step
+    decade = 10 ** np.floor(np.log10(quarter))
+    length = decade * max(factor for factor in (1, 2, 5) if factor * decade <= quarter * 1.001)
+    label = "1 step" if (length, unit) == (1, "steps") else f"{length:g} {unit}"
+    axes.add_artist(
+        AnchoredSizeBar(axes.transData, length / step, label, "lower right", pad=0.3, sep=3, size_vertical=rows / 120)
+    )
 
 
 def draw_ipf_key(axes: Axes, phase: Phase) -> None:

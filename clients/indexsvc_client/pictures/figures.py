@@ -1,22 +1,22 @@
 """The figures of a result."""
 
+import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, hsv_to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from indexsvc.arrays import Array
 from indexsvc.files import PathLike, replacing
 from indexsvc_client.analysis.classifier import PixelClass
-from indexsvc_client.pictures.colours import CLASS_COLOURS, NO_VALUE
+from indexsvc_client.pictures.colours import CLASS_COLOURS, NO_VALUE, phase_colours
 from indexsvc_client.pictures.drawing import draw_ipf_key, draw_map, map_figure
 from indexsvc_client.pictures.ipf import ipf_colours
 from indexsvc_client.results import IndexResult
@@ -67,6 +67,15 @@ def category_figure(result: IndexResult, category: Array, colours: Array, labels
         for colour, label, share in zip(colours, labels, shares, strict=False)
     ]
     axes.legend(handles=patches, loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0, frameon=False)
+    return figure
+
+
+def grain_figure(result: IndexResult) -> Figure:
+    """Each grain in a colour of its own, which means nothing."""
+    steps = np.arange(len(result.grains))[:, None] * [0.618034, 0.754878, 0.569840] % 1  # far apart in sequence
+    colours = np.vstack([hsv_to_rgb(steps * [1, 0.45, 0.35] + [0, 0.3, 0.65]), np.zeros(3)])
+    figure = map_figure(result.grid)
+    draw_map(figure.add_subplot(), result.grid, colours[result.grain_id], f"Grains: {len(result.grains):,}")
     return figure
 
 
@@ -126,20 +135,34 @@ def figures(result: IndexResult) -> dict[str, Callable[[], Figure]]:
         ),
         "histograms": lambda: histogram_figure(result),
     }
+    makers["grains"] = lambda: grain_figure(result)
+    if len(result.phases) > 1:
+        labels = ["not indexed", *(phase.name for phase in result.phases)]
+        makers["phases"] = lambda: category_figure(
+            result, result.phase + 1, phase_colours(len(labels) - 1), labels, "Phases"
+        )
+    if (angles := result.reference_misorientation_deg) is not None and np.isfinite(angles).any():
+        top = float(np.clip(2 * np.nanpercentile(angles, 90), 1, 65))
+        title = f"Misorientation to {result.run['reference']['source'][:40]}"
+        makers["reference"] = lambda: scalar_figure(result, angles, title, "degrees", (0, top), "magma")
     return makers
 
 
-def write_png(figure: Figure, file: BinaryIO) -> None:
+def render_pictures(result: IndexResult) -> dict[str, bytes]:
+    """Each figure as a PNG, by its name."""
+    pictures = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A phase's name may be in any script.
-        figure.savefig(file, format="png", dpi=130)
+        for name, make in figures(result).items():
+            make().savefig(buffer := io.BytesIO(), format="png", dpi=130, pil_kwargs={"compress_level": 3})
+            pictures[name] = buffer.getvalue()
+    return pictures
 
 
-def save_pictures(result: IndexResult, beside: PathLike) -> list[Path]:
-    """Write each figure as a PNG. Beside `result.h5` they are `result_ipf.png` and so on."""
-    paths = []
-    for name, make in figures(result).items():
-        paths.append(Path(beside).with_name(f"{Path(beside).stem}_{name}.png"))
-        with replacing(paths[-1]) as scratch, scratch.open("wb") as file:
-            write_png(make(), file)
-    return paths
+def save_pictures(pictures: Mapping[str, bytes], beside: PathLike) -> list[Path]:
+    """Write rendered pictures. Beside `result.h5` they are `result_ipf.png` and so on."""
+    paths = {name: Path(beside).with_name(f"{Path(beside).stem}_{name}.png") for name in pictures}
+    for name, path in paths.items():
+        with replacing(path) as scratch:
+            scratch.write_bytes(pictures[name])
+    return list(paths.values())

@@ -1,15 +1,17 @@
 """One run of the pipeline, over patterns that come from a file or from a camera."""
 
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from indexsvc.arrays import Array, Shape, spans
+from indexsvc.arrays import Array, Shape, spans, spread_sample
 from indexsvc.errors import InputError
 from indexsvc.files import PathLike
+from indexsvc_client.analysis.binning import check_binnable
 from indexsvc_client.analysis.grid import MapGrid, checked_positions
 from indexsvc_client.connection import Searcher
 from indexsvc_client.ordered import ordered_map
@@ -26,6 +28,9 @@ from indexsvc_client.results.table import Columns, PointTable
 BATCH = 512
 _IN_FLIGHT = 3
 _EXISTING = ("refuse", "resume", "replace")
+
+
+_Piece = tuple[int, Array, Array, Array]  # a running number, rows, columns and patterns
 
 
 class Batch(NamedTuple):
@@ -59,7 +64,7 @@ class Indexer:
     is skipped if it comes again.
 
     Args:
-        static: The static background.
+        static, lit: The static background, and the pixels that the screen covers; see `Preparer`.
         grid: The positions to expect, or the shape of a full map. Without it the map grows to fit, and the points on
             its far edges settle only at the end.
         hexagonal: Odd rows are shifted right by half a step. A `MapGrid` says so itself.
@@ -75,6 +80,7 @@ class Indexer:
         settings: Settings | None = None,
         *,
         static: ArrayLike | None = None,
+        lit: ArrayLike | None = None,
         grid: MapGrid | Shape | None = None,
         hexagonal: bool = False,
         live: bool = False,
@@ -90,20 +96,29 @@ class Indexer:
         if grid is not None and not isinstance(grid, MapGrid):
             grid = replace(MapGrid.full(grid), hexagonal=hexagonal)
         hexagonal, self.expected = hexagonal if grid is None else grid.hexagonal, None if grid is None else len(grid)
-        self._index, self._out = PointIndexer(searcher, settings, static, live), out
-        whole_map = {"fit_background": settings.fit_background, "fixed_thresholds": vars(settings.thresholds)}
+        self._index, self._out = PointIndexer(searcher, settings, static, lit, live), out
+        self.prepare, self._shape = self._index.prepare, description.shape
+        self._held: dict[int, _Piece] = {}
+        self._numbers = itertools.count()
+        whole_map: dict[str, Any] = {
+            "fit_background": settings.fit_background,
+            "fixed_thresholds": vars(settings.thresholds),
+        }
+        whole_map |= {"grain_angle_deg": settings.grain_angle_deg, "min_grain_points": settings.min_grain_points}
         self.record: dict[str, Any] = {
             "settings": self._index.recipe() | whole_map,
             "device": self._index.device,
             "dictionary": description.summary()
             | {"similarity_ceiling": float(np.linalg.norm(description.mean_pattern))},
-            "scan": {"hexagonal": hexagonal, "step_um": None if grid is None else grid.step_um} | (scan or {}),
+            "scan": {"points": self.expected, "hexagonal": hexagonal, "step_um": None if grid is None else grid.step_um}
+            | (scan or {}),
         }
         self._occupancy, self._table = Occupancy(grid, hexagonal), PointTable(self.expected or 0)
         self._provisional = ProvisionalClassifier(self._table, self._occupancy, self.record) if live else None
         self._journal = None if out is None else Journal(journal_path(out), self.record, existing)
         try:
             self.resumed = self._store(self._journal.take_stored()) if self._journal and self._journal.stored else None
+            self.expected = self.expected or (self._journal.begun["scan"]["points"] if self._journal else None)
             searcher.expect(description.entries if live or grid is None else len(grid) - len(self))
         except BaseException:
             self.close()
@@ -121,28 +136,56 @@ class Indexer:
         """Index batches as they come, and yield each outcome as soon as it is stored.
 
         `batches` is read in another thread, and only as fast as it can be searched. It may block, and may reuse its
-        arrays. After an error, `run` can be called again with whatever `is_new`.
+        arrays. Patterns that were taken from it are held until they are stored: after an error, such as a server that
+        stays away, call `run` again and they go first. That includes a read that was still blocked at the error.
         """
-        self._occupancy.release_claims()
-        for rows in ordered_map(self._process, self._fresh(batches), _IN_FLIGHT):
+        for number, rows in ordered_map(self._process, self._pieces(batches), _IN_FLIGHT):
             if self._journal:
                 self._journal.append(rows)
+            del self._held[number]
             yield self._store(rows)
 
-    def _fresh(self, batches: Iterable[Any]) -> Iterator[tuple[Array, Array, Array]]:
-        for rows, cols, given in batches:
-            row, col, patterns = checked_positions(rows, "row"), checked_positions(cols, "column"), np.asarray(given)
-            patterns = patterns[None] if patterns.ndim == 2 else patterns
-            if patterns.ndim != 3 or not len(row) == len(col) == len(patterns):
-                raise InputError(
-                    f"A batch has {len(row)} rows, {len(col)} columns and patterns of shape {patterns.shape}."
-                )
-            fresh = self._occupancy.claim(row, col)
-            for span in spans(len(fresh), BATCH):
-                yield row[fresh[span]], col[fresh[span]], patterns[fresh[span]]
+    def _pieces(self, batches: Iterable[Any]) -> Iterator[_Piece]:
+        sent: set[int] = set()
+        for batch in itertools.chain([None], batches, [None]):
+            if batch is not None:
+                self._take(*batch)
+            held = self._held.copy()
+            yield from (piece for number, piece in held.items() if number not in sent)
+            sent = set(held)
 
-    def _process(self, batch: tuple[Array, Array, Array]) -> Columns:
-        return {"row": batch[0], "col": batch[1], **self._index(batch[2])}
+    def _take(self, rows: ArrayLike, cols: ArrayLike, given: ArrayLike) -> None:
+        row, col, patterns = checked_positions(rows, "row"), checked_positions(cols, "column"), np.asarray(given)
+        patterns = patterns[None] if patterns.ndim == 2 else patterns
+        if patterns.ndim != 3 or patterns.dtype.kind not in "uif" or not len(row) == len(col) == len(patterns):
+            raise InputError(
+                f"A batch has {len(row)} rows, {len(col)} columns and {patterns.dtype} patterns of shape "
+                f"{patterns.shape}."
+            )
+        check_binnable((patterns.shape[1], patterns.shape[2]), self._shape, "A batch")
+        fresh = self._occupancy.claim(row, col)
+        for part in (fresh[span] for span in spans(len(fresh), BATCH)):
+            number = next(self._numbers)
+            self._held[number] = number, row[part], col[part], patterns[part]
+
+    def _process(self, piece: _Piece) -> tuple[int, Columns]:
+        number, row, col, patterns = piece
+        return number, {"row": row, "col": col, **self._index(patterns)}
+
+    def check_stored(self, read: Callable[[int, int], Array | None]) -> None:
+        """Refuse to go on if a sample of the stored points did not come from what `read(row, col)` gives."""
+        if not len(self):
+            return
+        moments = self._table["background_moments"]
+        usable = np.flatnonzero(np.isfinite(moments[:, 0]))
+        for point in usable[spread_sample(len(usable), 16)]:
+            pattern = read(self._table["row"][point], self._table["col"][point])
+            if pattern is not None and not np.allclose(
+                self.prepare(pattern).moments[0], moments[point], rtol=0, atol=1e-5
+            ):
+                raise InputError(
+                    "The stored points came from another scan, so they cannot be resumed. Leave out --resume."
+                )
 
     def _store(self, rows: Columns) -> Update:
         first = len(self._table)
@@ -153,21 +196,31 @@ class Indexer:
             rows["row"], rows["col"], rows["phase"], rows["euler_rad"], rows["neighbor_scores"][:, 0], settled
         )
 
-    def finish(self) -> IndexResult:
+    def finish(
+        self, *, cut_short: bool = False, extend: Callable[[IndexResult], IndexResult] | None = None
+    ) -> IndexResult:
         """Fit the thresholds to all the points, and write the result file if there is one.
 
-        The journal is deleted, unless expected points are missing: a later run can then resume.
+        The journal is deleted, unless the run was `cut_short` or expected points are missing: it can then be resumed.
+        `extend` may add to the result before it is written.
         """
+        for _ in self.run(()):
+            pass
         if not len(self):
             raise InputError("No patterns have been indexed.")
         result = assemble(self._table.in_scan_order(), self.record)
-        missing = (self.expected or 0) - len(self)
-        if missing > 0:
-            warning = f"The map is incomplete: {missing:,} of its {self.expected:,} points did not arrive."
-            result = replace(result, warnings=(*result.warnings, warning))
+        incomplete = len(self) < self.expected if self.expected else cut_short
+        if incomplete:
+            cause = (
+                f"{self.expected - len(self):,} of its {self.expected:,} points did not arrive"
+                if self.expected
+                else "the run was stopped"
+            )
+            result = replace(result, warnings=(*result.warnings, f"The map is incomplete: {cause}."))
+        result = extend(result) if extend else result
         if self._out is not None and self._journal:
             save_result(result, self._out)
-            self._journal.close(keep=missing > 0)
+            self._journal.close(keep=incomplete)
         return result
 
     def close(self) -> None:

@@ -61,11 +61,6 @@ class Occupancy:
             self._slots.flat[places] = _CLAIMED
         return fresh[np.sort(np.unique(places, return_index=True)[1])]
 
-    def release_claims(self) -> None:
-        """Await again the positions that were claimed and never placed."""
-        with self._lock:
-            self._slots[self._slots == _CLAIMED] = _AWAITED
-
     def place(self, row: Array, col: Array, first: int) -> None:
         """Record that these positions are the points numbered from `first`."""
         with self._lock:

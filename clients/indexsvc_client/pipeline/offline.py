@@ -1,26 +1,33 @@
 """Running the pipeline over a scan's file."""
 
+import functools
 import logging
+import os
 from collections.abc import Iterator
-from dataclasses import asdict
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-import xxhash
 
-from indexsvc.arrays import Array, spans, spread_sample
+from indexsvc.arrays import Array, Shape, spans, spread_sample
 from indexsvc.dictionary import Description
-from indexsvc.errors import InputError
+from indexsvc.errors import IndexsvcError, InputError
 from indexsvc.files import PathLike
 from indexsvc.progress import Progress, silent
 from indexsvc_client.analysis.background import static_suits
 from indexsvc_client.analysis.binning import bin_patterns, check_binnable
 from indexsvc_client.analysis.grid import MapGrid
 from indexsvc_client.analysis.preparation import binned_background
+from indexsvc_client.analysis.screen import lit_pixels
 from indexsvc_client.connection import Searcher
+from indexsvc_client.maps import OrientationMap
+from indexsvc_client.pipeline.examples import pick_examples
 from indexsvc_client.pipeline.indexer import BATCH, Batch, Indexer
 from indexsvc_client.pipeline.settings import Settings
 from indexsvc_client.results import IndexResult
+from indexsvc_client.results.comparison import compare_with, matching_points
+from indexsvc_client.results.diagnosis import geometry_warning
 from indexsvc_client.scans import ArrayScan, Scan, open_scan
 
 _log = logging.getLogger(__name__)
@@ -37,6 +44,7 @@ def index_scan(
     settings: Settings | None = None,
     *,
     background: Background = "auto",
+    reference: OrientationMap | None = None,
     out: PathLike | None = None,
     resume: bool = False,
     progress: Progress = silent,
@@ -44,20 +52,41 @@ def index_scan(
     """Index a whole scan: an open one, a file, or an array (map rows, map columns, height, width).
 
     Args:
+        reference: Orientations to compare with, from `read_map`. The default is those in the scan's file.
         out: The result file to write.
         resume: Keep the points that an unfinished run stored for `out`.
     """
-    if not isinstance(scan, Scan):
-        with ArrayScan(scan) if isinstance(scan, np.ndarray) else open_scan(scan) as opened:
-            return index_scan(
-                opened, searcher, settings, background=background, out=out, resume=resume, progress=progress
+    with ExitStack() as resources:
+        if not isinstance(scan, Scan):
+            scan = resources.enter_context(
+                open_scan(scan) if isinstance(scan, str | os.PathLike) else ArrayScan(np.asarray(scan))
             )
-    with start_indexer(scan, scan.grid, searcher, settings, background, out, resume, live=False) as indexer:
+        if reference:
+            matching_points(scan.grid, reference)  # A wrong map is refused before the work, not after.
+        indexer = resources.enter_context(
+            start_indexer(scan, scan.grid, searcher, settings, background, out, resume, live=False)
+        )
         progress("Indexing", len(indexer), len(scan))
         for _ in indexer.run(new_batches(scan, indexer)):
             progress("Indexing", len(indexer), len(scan))
         progress("Classifying", 0, 0)
-        return indexer.finish()
+        return indexer.finish(extend=functools.partial(add_from_scan, scan, searcher, indexer, reference))
+
+
+def add_from_scan(
+    scan: Scan, searcher: Searcher, indexer: Indexer, reference: OrientationMap | None, result: IndexResult
+) -> IndexResult:
+    """Add example patterns, and the comparison with a reference. Neither is worth losing the result for."""
+    try:
+        result = replace(result, examples=pick_examples(result, scan, searcher, indexer.prepare))
+    except IndexsvcError as error:
+        _log.warning("The report will have no example patterns. %s", error)
+    try:
+        reference = reference or scan.metadata.reference
+        return compare_with(result, reference) if reference else result
+    except InputError as error:
+        _log.warning("%s", error)
+        return result
 
 
 def new_batches(scan: Scan, indexer: Indexer) -> Iterator[Batch]:
@@ -90,20 +119,25 @@ def start_indexer(
         _log.info("%s", note)
     if not scan.mapped:
         _log.info("%s does not say how its points lie on a map, so they are taken as one line. See --map-shape.", scan)
-    static, source = choose_static(scan, description, background)
+    first = first_pattern(scan, description.shape)
+    lit = lit_pixels(first)
+    if hidden := np.count_nonzero(description.mask & ~lit):
+        _log.info("%d of the dictionary's pixels lie outside the screen, and are left out.", hidden)
+    static, source = choose_static(scan, first, replace(description, mask=description.mask & lit), background)
     record: dict[str, Any] = {
         "name": scan.path and scan.path.name,
         "format": scan.format,
         "pattern_shape": list(scan.pattern_shape),
-        "first_pattern": xxhash.xxh3_64_hexdigest(scan.read(0, 1).tobytes()),
         "map_columns": grid.shape[1] if grid is not None else None,
-        "detector": scan.metadata.detector and asdict(scan.metadata.detector),
+        "geometry": scan.metadata.geometry,
+        "warnings": scan.metadata.warnings,
         "static_background": source,
     }
     indexer = Indexer(
         searcher,
         settings,
         static=static,
+        lit=lit,
         grid=grid,
         hexagonal=scan.grid.hexagonal,
         live=live,
@@ -111,12 +145,30 @@ def start_indexer(
         existing="resume" if resume else "replace",
         scan=record,
     )
+    if geometry_warning(indexer.record):
+        _log.warning("The scan's file states another geometry than the dictionary's. The details follow at the end.")
     if resume:
+        try:
+            indexer.check_stored(scan.read_at)
+        except BaseException:
+            indexer.close()
+            raise
         _log.info("Resuming after %s stored points.", f"{len(indexer):,}")
     return indexer
 
 
-def choose_static(scan: Scan, description: Description, background: Background) -> tuple[Array | None, str]:
+def first_pattern(scan: Scan, shape: Shape) -> Array:
+    """The first pattern that is not blank, binned. A live run has no more to go by, so no run uses more."""
+    for number in range(min(scan.stored, 64)):
+        image = bin_patterns(scan.read(number, 1), shape)[0]
+        if len(np.unique(image[np.isfinite(image)])) > 8:
+            return image
+    return np.full(shape, np.nan, np.float32)
+
+
+def choose_static(
+    scan: Scan, first: Array, description: Description, background: Background
+) -> tuple[Array | None, str]:
     """The static background to divide by, and where it came from."""
     if not isinstance(background, str):
         return background, "given"
@@ -132,7 +184,7 @@ def choose_static(scan: Scan, description: Description, background: Background) 
     except InputError as error:
         _log.info("The file's static background is not used. %s", error)
         return None, "none"
-    if static_suits(bin_patterns(scan.read(0, 8), description.shape), profile, description.mask):
+    if static_suits(first[None], profile, description.mask):
         return stored, "file"
     _log.info("The patterns are already corrected, so the file's static background is not used.")
     return None, "none"

@@ -50,7 +50,9 @@ class ProvisionalClassifier:
         overlaps = self._overlaps(sample, self._occupancy.around(table["row"][sample], table["col"][sample])[0])
         background = background_similarity(moments, self._typical, self._ceiling)
         fixed = Thresholds(**self._settings["fixed_thresholds"])
-        self._thresholds = fit_thresholds(indexed, *background, *overlaps, ceiling=self._ceiling, fixed=fixed)
+        self._thresholds, _ = fit_thresholds(
+            indexed, *background, lambda _: overlaps, ceiling=self._ceiling, fixed=fixed
+        )
         seconds = min(time.monotonic() - began, 0.2)
         self._fitted_at, self._not_before = len(table), time.monotonic() + seconds / _FIT_TIME_SHARE
 

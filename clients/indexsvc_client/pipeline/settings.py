@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from indexsvc.errors import InputError
 from indexsvc.search import SearchOptions
 from indexsvc_client.analysis.classifier import Thresholds
+from indexsvc_client.analysis.grains import check_grain_settings
 from indexsvc_client.analysis.orientation import neighbour_count
 
 
@@ -20,6 +21,7 @@ class Settings:
         estimator, estimator_k: The orientation estimator and its number of neighbours; see `estimate_orientations`.
         min_significance: A pattern whose best match is less significant is not indexed. The default is `chance_level`.
         thresholds: Thresholds of the decision tree that are not to be fitted.
+        grain_angle_deg, min_grain_points: See `segment_grains`.
     """
 
     search: SearchOptions = field(default_factory=SearchOptions)
@@ -29,9 +31,12 @@ class Settings:
     estimator_k: int | None = None
     min_significance: float | None = None
     thresholds: Thresholds = field(default_factory=Thresholds)
+    grain_angle_deg: float = 5.0
+    min_grain_points: int = 1
 
     def __post_init__(self) -> None:
         neighbour_count(self.estimator, self.estimator_k)
+        check_grain_settings(self.grain_angle_deg, self.min_grain_points)
         if self.search.space != "compensated":
             raise InputError("Indexing searches the compensated space. Raw space is for `search` alone.")
         if self.estimator_k and self.estimator_k > self.search.k:

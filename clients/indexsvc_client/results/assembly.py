@@ -1,11 +1,14 @@
-"""The part of the pipeline that needs the whole map: similarity and classes."""
+"""The part of the pipeline that needs the whole map: similarity, classes and grains."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
+from indexsvc.dictionary.description import phases_from_json
 from indexsvc_client.analysis.background import background_similarity, typical_background
 from indexsvc_client.analysis.classifier import Thresholds, classify, fit_thresholds
+from indexsvc_client.analysis.grains import segment_grains
 from indexsvc_client.analysis.grid import MapGrid
 from indexsvc_client.analysis.similarity import neighborhood_similarity
 from indexsvc_client.analysis.vmf import spread_deg
@@ -16,25 +19,32 @@ from indexsvc_client.results.table import Columns
 
 def assemble(points: Columns, run: dict[str, Any]) -> IndexResult:
     """A result from points in scan order, and the `IndexResult.run` that made them."""
-    points = dict(points)
     settings, ceiling = run["settings"], run["dictionary"]["similarity_ceiling"]
-    indexed, moments = points["phase"] >= 0, points.pop("background_moments")
+    indexed, moments, ids = points["phase"] >= 0, points["background_moments"], points["neighbor_ids"]
     typical = typical_background(moments, indexed & settings["fit_background"])
     mean_similarity, smooth_share = background_similarity(moments, typical, ceiling)
     neighbours = MapGrid(points["row"], points["col"], run["scan"]["hexagonal"]).neighbours()
-    similarity, lowest = neighborhood_similarity(points["neighbor_ids"], neighbours, indexed)
+    phases, grain_settings = (
+        phases_from_json(run["dictionary"]["phases"]),
+        (settings["grain_angle_deg"], settings["min_grain_points"]),
+    )
+    grain_id, grains = segment_grains(points["euler_rad"], points["phase"], phases, neighbours, *grain_settings)
+    overlaps = functools.partial(neighborhood_similarity, ids, neighbours)
     fixed = Thresholds(**settings["fixed_thresholds"])
-    thresholds = fit_thresholds(
-        indexed, mean_similarity, smooth_share, similarity, lowest, ceiling=ceiling, fixed=fixed
+    thresholds, among_normal = fit_thresholds(
+        indexed, mean_similarity, smooth_share, overlaps, ceiling=ceiling, grain_id=grain_id, fixed=fixed
     )
     return IndexResult(
         **points,
+        examples=None,
         score=points["neighbor_scores"][:, 0].copy(),
         mean_similarity=mean_similarity,
         smooth_share=smooth_share,
-        neighborhood_similarity=similarity,
-        pixel_class=classify(indexed, mean_similarity, smooth_share, similarity, thresholds),
+        neighborhood_similarity=overlaps(indexed)[0],
+        pixel_class=classify(indexed, mean_similarity, smooth_share, among_normal, thresholds),
         spread_deg=spread_deg(points["kappa"]).astype(np.float32),
+        grain_id=grain_id,
+        grains=grains,
         thresholds=thresholds,
         run=run,
         warnings=diagnose(points["significance"], indexed, run),

@@ -10,15 +10,18 @@ from indexsvc.forward import Detector
 
 _GEOMETRY_TOLERANCE_DEG = 0.5
 _CONVINCING = 9.0  # The wrong geometry or phase reaches a significance of about 7, where a few bands line up.
-_COARSE_SPACING_DEG = 3.0
+_DOUBTFUL = 7.0
+_COARSE_SPACING_DEG = 2.6
 
 
 def geometry_warning(run: dict[str, Any]) -> str | None:
     """A warning if the scan's file states another geometry than the dictionary's."""
-    if not (run["scan"].get("detector") and run["dictionary"]["detector"]):
+    stated = run["scan"].get("geometry")
+    if not (stated and run["dictionary"]["detector"]):
         return None
-    ours, theirs = Detector(**run["dictionary"]["detector"]), Detector(**run["scan"]["detector"])
-    cosines = (ours.directions() * replace(theirs, shape=ours.shape).directions()).sum(axis=-1)
+    ours = Detector(**run["dictionary"]["detector"])
+    theirs = replace(ours, **stated)  # What the file leaves open is no difference.
+    cosines = (ours.directions() * theirs.directions()).sum(axis=-1)
     angle = float(np.degrees(np.arccos(np.minimum(cosines, 1))).mean())
     if angle <= _GEOMETRY_TOLERANCE_DEG:
         return None
@@ -28,8 +31,22 @@ def geometry_warning(run: dict[str, Any]) -> str | None:
     )
 
 
+def coarse_warning(spacing_deg: float) -> str | None:
+    """A warning if entries are so far apart that a pattern between them may match something else better."""
+    if spacing_deg <= _COARSE_SPACING_DEG:
+        return None
+    return (
+        f"The dictionary is coarse, with entries {spacing_deg:.1f}° apart. Patterns that fall between them may be "
+        f"indexed tens of degrees wrong, or not at all. Use --grid 60 or more for real work."
+    )
+
+
 def diagnose(significance: Array, indexed: Array, run: dict[str, Any]) -> tuple[str, ...]:
-    warnings = [geometry_warning(run)]
+    warnings = [
+        *run["scan"].get("warnings", ()),
+        geometry_warning(run),
+        coarse_warning(run["dictionary"]["spacing_deg"]),
+    ]
     searched = np.isfinite(significance)
     if not searched.any():
         warnings.append("No pattern could be searched: all are blank, saturated or not finite.")
@@ -37,13 +54,16 @@ def diagnose(significance: Array, indexed: Array, run: dict[str, Any]) -> tuple[
         dictionary = run["dictionary"]
         causes = ["the pattern centre, its convention or a tilt is wrong (5° of camera tilt removes all likeness)"]
         causes.append(f"the sample is not {' or '.join(phase['name'] for phase in dictionary['phases'])}")
-        if dictionary["spacing_deg"] > _COARSE_SPACING_DEG:
-            causes.insert(0, f"the dictionary is coarse, with entries {dictionary['spacing_deg']:.1f}° apart (--grid)")
         if run["settings"]["static_background"] is None:
             causes.append("the screen has flaws or dark corners (--background, or build with --mask circle)")
         warnings.append(
             f"The matches are weak, so orientations may be wrong: {indexed.mean():.0%} of the points are indexed, and "
             f"the median significance is {typical:.1f}, where chance gives 5 and good patterns over 12. Unless the "
             f"patterns are very noisy, check whether {'; '.join(causes[:-1])}; or {causes[-1]}."
+        )
+    elif (share := np.count_nonzero(indexed & (significance < _DOUBTFUL)) / len(indexed)) > 0.05:
+        warnings.append(
+            f"{share:.0%} of the points are indexed with a significance below {_DOUBTFUL:g}, and some may be wrong. "
+            f"They may be of a phase that the dictionary lacks. --min-significance {_DOUBTFUL:g} leaves them out."
         )
     return tuple(warning for warning in warnings if warning)

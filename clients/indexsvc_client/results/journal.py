@@ -6,7 +6,9 @@ holds JSON. Each later one holds points as a structured `.npy` array. A torn fra
 
 import io
 import json
+import logging
 import os
+import shutil
 import struct
 import sys
 import time
@@ -21,11 +23,18 @@ from indexsvc.errors import DictionaryChangedError, FormatError, InputError, Sto
 from indexsvc.files import PathLike, os_reason, reading, writing
 from indexsvc_client.results.table import Columns, PointTable
 
+_log = logging.getLogger(__name__)
+
 MAGIC = b"indexsvc journal\n"
 FORMAT_VERSION = 1
 _FRAME = struct.Struct("<QQ")
 _SYNC_SECONDS = 2
-_WHOLE_MAP_SETTINGS = ("fit_background", "fixed_thresholds")  # Stored points do not depend on these.
+_WHOLE_MAP_SETTINGS = (
+    "fit_background",
+    "fixed_thresholds",
+    "grain_angle_deg",
+    "min_grain_points",
+)  # Stored points do not depend on these.
 
 
 def journal_path(result_path: PathLike) -> Path:
@@ -72,9 +81,7 @@ def _check_same_run(path: Path, stored: dict[str, Any], run: dict[str, Any]) -> 
                 f"{path} was begun with {name} = {stored['settings'][name]}, not {value}. Resume with the same "
                 f"settings, or start afresh without --resume."
             )
-    identities = [
-        (stored["scan"].get(name), run["scan"].get(name)) for name in ("first_pattern", "hexagonal", "map_columns")
-    ]
+    identities = [(stored["scan"].get(name), run["scan"].get(name)) for name in ("hexagonal", "map_columns")]
     if any(None not in pair and pair[0] != pair[1] for pair in identities):
         raise InputError(f"{path} was begun with another scan or map shape. Start afresh without --resume.")
 
@@ -88,20 +95,27 @@ class Journal:
 
     def __init__(self, path: Path, run: dict[str, Any], existing: str) -> None:
         self.path, self._synced = path, time.monotonic()
+        self._previous = Path(f"{path}.previous")
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             self._file = path.open("ab", buffering=0)
         try:
             self._lock()
-            begun, self._table, self._end = read_journal(path)
+            self.begun, self._table, self._end = read_journal(path)
             if len(self._table) and existing == "refuse":
                 raise InputError(
                     f"{path} holds {len(self._table):,} points of an unfinished run. Resume it, or delete it."
                 )
             if len(self._table) and existing == "resume":
-                _check_same_run(path, begun, run)
+                _check_same_run(path, self.begun, run)
             else:
-                self._table, self._end = PointTable(), 0
+                if len(self._table):
+                    with writing(self._previous):
+                        shutil.copyfile(path, self._previous)
+                    _log.info(
+                        "Starting afresh. Until this run ends, an earlier one's points are kept in %s.", self._previous
+                    )
+                self.begun, self._table, self._end = run, PointTable(), 0
             self.stored = len(self._table)
             if not self._end:
                 self._write(json.dumps({"format_version": FORMAT_VERSION, "run": run}).encode(), MAGIC)
@@ -159,3 +173,5 @@ class Journal:
             self._file.close()
             if not (keep and self.stored):
                 self.path.unlink(missing_ok=True)
+            if not keep:
+                self._previous.unlink(missing_ok=True)

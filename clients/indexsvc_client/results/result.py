@@ -8,8 +8,20 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.crystal import Phase, quaternions_from_euler
 from indexsvc.dictionary.description import phases_from_json
+from indexsvc.forward import Detector
 from indexsvc_client.analysis.classifier import PixelClass, Thresholds
+from indexsvc_client.analysis.grains import Grains
 from indexsvc_client.analysis.grid import MapGrid
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """Some points' numbers, and for each an image as it was measured, as it was prepared, and of its best match."""
+
+    point: Array
+    measured: Array
+    prepared: Array
+    best_match: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -18,7 +30,7 @@ class IndexResult:
 
     Attributes:
         thresholds: Those that the decision tree used.
-        run: How it was made: "settings", "device", "dictionary" and "scan", as plain values.
+        run: How it was made: "settings", "device", "dictionary", "scan" and perhaps "reference", as plain values.
         warnings: Reasons to doubt it.
     """
 
@@ -36,6 +48,11 @@ class IndexResult:
     pixel_class: Array
     kappa: Array
     spread_deg: Array
+    grain_id: Array
+    background_moments: Array
+    reference_misorientation_deg: Array | None = None
+    grains: Grains
+    examples: Examples | None = None
     thresholds: Thresholds
     run: dict[str, Any]
     warnings: tuple[str, ...] = ()
@@ -51,6 +68,11 @@ class IndexResult:
     @property
     def phases(self) -> tuple[Phase, ...]:
         return phases_from_json(self.run["dictionary"]["phases"])
+
+    @property
+    def detector(self) -> Detector | None:
+        fields = self.run["dictionary"]["detector"]
+        return Detector(**fields) if fields else None
 
     @property
     def grid(self) -> MapGrid:
@@ -78,6 +100,7 @@ class IndexResult:
             "median_significance": float(np.median(self.significance[indexed])) if indexed.any() else None,
             "classes": {kind.name.lower(): int(counts[kind]) for kind in PixelClass},
             "phase_points": np.bincount(self.phase[indexed], minlength=len(self.phases)).tolist(),
+            "grains": len(self.grains),
             "thresholds": vars(self.thresholds),
             **self.run,
             "warnings": list(self.warnings),

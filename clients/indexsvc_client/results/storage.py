@@ -3,6 +3,7 @@
 import json
 from dataclasses import MISSING, fields
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import h5py
@@ -12,14 +13,16 @@ from indexsvc import __version__
 from indexsvc.errors import FormatError, InputError
 from indexsvc.files import PathLike, first_bytes, open_hdf5, reading, replacing
 from indexsvc_client.analysis.classifier import PixelClass, Thresholds
+from indexsvc_client.analysis.grains import Grains
 from indexsvc_client.results import journal
 from indexsvc_client.results.assembly import assemble
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.results.result import Examples, IndexResult
 
 FORMAT = "indexsvc result"
 FORMAT_VERSION = 1
 _CLASS_TYPE = h5py.enum_dtype({kind.name.lower(): kind.value for kind in PixelClass}, basetype="u1")
-_OTHER_FIELDS = ("thresholds", "run", "warnings")
+_GROUPS: dict[str, Any] = {"grains": Grains, "examples": Examples}
+_OTHER_FIELDS = ("thresholds", "run", "warnings", *_GROUPS)
 
 
 def is_result(path: PathLike) -> bool:
@@ -34,7 +37,7 @@ def is_result(path: PathLike) -> bool:
 
 
 def check_replaceable(path: PathLike) -> None:
-    """Refuse an output path that is a folder or holds other HDF5 or NumPy data, as a mistyped scan or master would."""
+    """Refuse an output path that is a folder or holds anything but a result."""
     target = Path(path)
     if target.is_dir():
         raise InputError(f"{path} is a folder. A result is a file, such as {target / 'result.h5'}.")
@@ -67,6 +70,9 @@ def save_result(result: IndexResult, path: PathLike) -> None:
             file.attrs.update({name: value for name, value in attributes.items() if value is not None})
             for name, values in result.arrays.items():
                 file.create_dataset(name, data=values, dtype=_CLASS_TYPE if name == "pixel_class" else None)
+            for group in _GROUPS:
+                for name, values in vars(getattr(result, group) or SimpleNamespace()).items():
+                    file[f"{group}/{name}"] = values
         if guarded.error:
             raise guarded.error
 
@@ -115,6 +121,11 @@ def load_result(path: PathLike) -> IndexResult:
         limits = {name: file.attrs.get(f"{name}_threshold") for name in vars(Thresholds())}
         return IndexResult(
             **arrays | {"pixel_class": arrays["pixel_class"].astype(np.uint8)},
+            **{
+                group: kind(**{field.name: file[group][field.name][()] for field in fields(kind)})
+                for group, kind in _GROUPS.items()
+                if group in file
+            },
             thresholds=Thresholds(**{name: None if value is None else float(value) for name, value in limits.items()}),
             run=json.loads(file.attrs["run"]),
             warnings=tuple(json.loads(file.attrs["warnings"])),

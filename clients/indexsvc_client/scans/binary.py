@@ -2,11 +2,12 @@
 
 import os
 import threading
+import weakref
 from pathlib import Path
 
 import numpy as np
 
-from indexsvc.arrays import Array
+from indexsvc.arrays import Array, shape_text
 from indexsvc.errors import FormatError
 from indexsvc_client.scans.base import Scan
 
@@ -18,9 +19,17 @@ class BinaryScan(Scan):
         super().__init__(path, pattern_shape, dtype)
         self._offset, self._lock = offset, threading.Lock()
         self.pattern_bytes = self.pattern_shape[0] * self.pattern_shape[1] * dtype.itemsize
-        self._file = self.resources.enter_context(path.open("rb"))
+        self._file = path.open("rb")
+        self.resources.callback(weakref.finalize(self, self._file.close))  # also if a reader fails as it is made
         self.file_bytes = os.fstat(self._file.fileno()).st_size
         self.whole_patterns = max(0, self.file_bytes - offset) // self.pattern_bytes
+
+    def check_whole(self) -> None:
+        if self.file_bytes < self._offset or (self.file_bytes - self._offset) % self.pattern_bytes:
+            raise FormatError(
+                f"{self} is truncated, or its pattern size is not {shape_text(self.pattern_shape)}: it ends inside "
+                f"pattern {self.whole_patterns + 1:,}."
+            )
 
     def _read_into(self, offset: int, target: Array) -> None:
         with self._lock:

@@ -1,5 +1,6 @@
 """Folders with one image for each pattern, named by a running number (`_12`) or by position (`_x150y20`)."""
 
+import fnmatch
 import os
 import re
 from collections import defaultdict
@@ -21,6 +22,10 @@ _POSITION = re.compile(r"(.*)x([0-9]{1,12})[_ -]?y([0-9]{1,12})([^0-9]*)", re.IG
 _NUMBER = re.compile(r"([0-9]{1,18})")
 
 
+def grey(image: Image.Image) -> Array:
+    return np.asarray(image if image.mode in ("L", "I", "F") or image.mode.startswith("I;16") else image.convert("L"))
+
+
 def read_image(path: PathLike) -> Array:
     """A grey image from a TIFF, PNG, BMP, JPEG or .npy file. Colour is reduced to its luminance."""
     if first_bytes(path, len(MAGIC)) == MAGIC:
@@ -30,8 +35,7 @@ def read_image(path: PathLike) -> Array:
             with Image.open(path, formats=_FORMATS) as image:
                 if max(image.size) > MAX_PATTERN_SIDE:
                     raise FormatError(f"{path} is larger than {MAX_PATTERN_SIDE:,} pixels on a side.")
-                grey = image.mode in ("L", "I", "F") or image.mode.startswith("I;16")
-                return np.asarray(image if grey else image.convert("L"))
+                return grey(image)
         except (Image.DecompressionBombError, SyntaxError) as error:
             raise FormatError(f"{path} cannot be read as an image: {error}.") from error
 
@@ -55,8 +59,8 @@ def _series(folder: Path, names: list[str]) -> tuple[list[str], Array]:
     (kind, *_), members = max(groups.items(), key=lambda group: len(group[1]))
     if rivals := [group for group in groups.values() if group is not members and 2 * len(group) > max(len(members), 2)]:
         raise FormatError(
-            f"{folder} holds more than one series of images, such as {min(members)[1]} and {min(rivals[0])[1]}. Put "
-            f"each series in a folder of its own."
+            f"{folder} holds more than one series of images, such as {min(members)[1]} and {min(rivals[0])[1]}. "
+            "Pick one with a quoted wildcard, such as 'FOLDER/name_*.tif'."
         )
     members.sort()
     numbers = np.array([numbers for numbers, _ in members], dtype=np.int64)
@@ -65,8 +69,8 @@ def _series(folder: Path, names: list[str]) -> tuple[list[str], Array]:
         if len(varying) > 1:
             raise FormatError(
                 f"The names in {folder} have more than one changing number, as in {members[0][1]} and "
-                f"{members[-1][1]}, so their order is unclear. Keep one series in a folder, named like p_12.tif or "
-                f"p_x3y4.tif."
+                f"{members[-1][1]}, so their order is unclear. "
+                "Pick one series with a quoted wildcard, such as 'FOLDER/name_*_raw.tif'."
             )
         numbers = numbers[:, varying if len(varying) else [-1]]
     return [name for _, name in members], numbers
@@ -76,11 +80,14 @@ class FolderScan(Scan):
     """A missing number or position is a hole in the map. Other files in the folder are passed over."""
 
     format = "image folder"
+    sparse = True
 
-    def __init__(self, folder: Path, options: ScanOptions) -> None:
+    def __init__(self, folder: Path, options: ScanOptions, only: str = "*") -> None:
         listing = [name for name in os.listdir(folder) if name.lower().endswith(_SUFFIXES) and name[0] != "."]  # noqa: PTH208
+        listing = fnmatch.filter(listing, only)
         self._folder = folder
         self.names, numbers = _series(folder, listing)
+        self.labels = np.array(self.names)
         first = read_image(folder / self.names[0])
         super().__init__(folder, first.shape, first.dtype)
         shape = options.map_shape
@@ -91,8 +98,12 @@ class FolderScan(Scan):
         grid = MapGrid(row, col)
         if shape and (grid.shape[0] > shape[0] or grid.shape[1] > shape[1]):
             raise FormatError(f"The images in {folder} span {shape_text(grid.shape)} points, not {shape_text(shape)}.")
-        self._lay_out(len(grid), ScanOptions(hexagonal=options.hexagonal, growing=options.growing), grid)
-        self.mapped = numbers.shape[1] == 2 or bool(shape) or len(grid) == 1
+        self._lay_out_sparse(grid, options, numbers.shape[1] == 2)
+        if shape and numbers.shape[1] == 1 and not options.growing and np.ptp(numbers) + 1 < shape[0] * shape[1]:
+            self.metadata.warnings.append(
+                f"The images' numbers span {np.ptp(numbers) + 1:,} of the map's {shape[0] * shape[1]:,} points. "
+                f"{self.names[0]} was taken as the first point; if earlier ones are missing, the map is shifted."
+            )
         if others := len(listing) - len(self.names):
             self.metadata.notes.append(f"Passed over {others} images whose names are not like {self.names[0]}.")
 

@@ -28,9 +28,10 @@ def split_shape(shape: tuple[int, ...], subject: object) -> tuple[int, Shape | N
 class ArrayScan(Scan):
     """A scan in anything that is sliced like an array, such as a NumPy array or an HDF5 dataset."""
 
-    format = "array"
-
-    def __init__(self, patterns: Any, options: ScanOptions | None = None, path: Path | None = None) -> None:
+    def __init__(
+        self, patterns: Any, options: ScanOptions | None = None, path: Path | None = None, format: str = "array"
+    ) -> None:
+        self.format = format
         count, map_shape = split_shape(patterns.shape, path or "The array")
         super().__init__(path, patterns.shape[-2:], patterns.dtype)
         self._patterns = patterns
@@ -64,9 +65,7 @@ def open_npy(path: Path, options: ScanOptions) -> Scan:
         offset = file.tell()
     count, map_shape = split_shape(shape, path)
     if fortran_order:
-        return ArrayScan(map_npy(path), options, path)
+        return ArrayScan(map_npy(path), options, path, "NumPy")
     scan = NpyScan(path, offset, shape[-2:], dtype)
-    with scan.resources as resources:
-        scan._lay_out(count, options, map_shape, scan.whole_patterns)
-        scan.resources = resources.pop_all()
+    scan._lay_out(count, options, map_shape, scan.whole_patterns)
     return scan

@@ -61,6 +61,14 @@ class DictionaryRef(_message.Message):
     fingerprint: str
     def __init__(self, name: _Optional[str] = ..., fingerprint: _Optional[str] = ...) -> None: ...
 
+class EntriesRequest(_message.Message):
+    __slots__ = ("dictionary", "ids")
+    DICTIONARY_FIELD_NUMBER: _ClassVar[int]
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    dictionary: DictionaryRef
+    ids: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, dictionary: _Optional[_Union[DictionaryRef, _Mapping]] = ..., ids: _Optional[_Iterable[int]] = ...) -> None: ...
+
 class SearchOptions(_message.Message):
     __slots__ = ("k", "mode", "space", "nlist", "nprobe", "effort")
     K_FIELD_NUMBER: _ClassVar[int]

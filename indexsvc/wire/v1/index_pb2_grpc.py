@@ -49,6 +49,11 @@ class IndexStub:
                 request_serializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.DictionaryRef.SerializeToString,
                 response_deserializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.Array.FromString,
                 _registered_method=True)
+        self.GetEntries = channel.unary_unary(
+                '/indexsvc.v1.Index/GetEntries',
+                request_serializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.EntriesRequest.SerializeToString,
+                response_deserializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.Array.FromString,
+                _registered_method=True)
         self.Search = channel.unary_unary(
                 '/indexsvc.v1.Index/Search',
                 request_serializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.SearchRequest.SerializeToString,
@@ -92,6 +97,13 @@ class IndexServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetEntries(self, request, context):
+        """Some raw entries as images, of unit length and 0 outside the mask: FLOAT32 [n, rows, columns].
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Search(self, request, context):
         """The best entries for a batch of patterns.
         """
@@ -130,6 +142,11 @@ def add_IndexServicer_to_server(servicer, server):
             'GetOrientations': grpc.unary_stream_rpc_method_handler(
                     servicer.GetOrientations,
                     request_deserializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.DictionaryRef.FromString,
+                    response_serializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.Array.SerializeToString,
+            ),
+            'GetEntries': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetEntries,
+                    request_deserializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.EntriesRequest.FromString,
                     response_serializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.Array.SerializeToString,
             ),
             'Search': grpc.unary_unary_rpc_method_handler(
@@ -228,6 +245,33 @@ class Index:
             target,
             '/indexsvc.v1.Index/GetOrientations',
             indexsvc_dot_wire_dot_v1_dot_index__pb2.DictionaryRef.SerializeToString,
+            indexsvc_dot_wire_dot_v1_dot_index__pb2.Array.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetEntries(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/indexsvc.v1.Index/GetEntries',
+            indexsvc_dot_wire_dot_v1_dot_index__pb2.EntriesRequest.SerializeToString,
             indexsvc_dot_wire_dot_v1_dot_index__pb2.Array.FromString,
             options,
             channel_credentials,

@@ -3,9 +3,10 @@ import pytest
 from scipy.optimize import brentq
 from scipy.stats import norm
 
-from indexsvc_client import PixelClass, Settings, Thresholds, index_scan
+from indexsvc_client import PixelClass, SearchOptions, Settings, Thresholds, index_scan
 from indexsvc_client.analysis.classifier import fit_anomaly_threshold, fit_boundary_threshold
 from indexsvc_client.simulation import Microstructure, SimulatedScan, precision_and_recall
+from tests.oracles import kikuchipy_projection, random_orientations
 
 
 def test_planted_classes_are_found(reference, polycrystal):
@@ -57,3 +58,37 @@ def test_thresholds_can_be_given(scan_file, searcher):
     result = index_scan(scan_file, searcher, Settings(thresholds=fixed))
     assert result.thresholds == fixed
     np.testing.assert_array_equal(result.pixel_class == PixelClass.GRAIN_BOUNDARY, result.neighborhood_similarity < 0.8)
+
+
+def poisson_map(master, detector, orientations, contrast, dose, shift, seed=0):
+    """Patterns that the project's own simulation had no hand in, beyond the master."""
+    clean = kikuchipy_projection(master, detector, orientations)
+    y, x = np.mgrid[:32, :32]
+    background = np.exp(-((x - 16 - shift[:, None, None]) ** 2 + (y - 13) ** 2) / 600)
+    light = np.maximum(1 + contrast * (clean - clean.mean()) / clean.std(), 0) * background
+    return np.random.default_rng(seed).poisson(dose[:, None, None] * light).reshape(20, 20, 32, 32)
+
+
+@pytest.mark.parametrize("contrast", [0.06, 0.19])
+@pytest.mark.parametrize("grains", [1, 4])
+def test_mild_anomalies_among_strong_bands_are_found_and_ringed_by_nothing(master, searcher, contrast, grains):
+    truth = np.full(400, PixelClass.GRAIN_INTERIOR)
+    truth[np.random.default_rng(1).permutation(400)[:30]] = [
+        PixelClass.NOISY_BACKGROUND,
+        PixelClass.SHIFTED_BACKGROUND,
+    ] * 15
+    dose, shift = np.where(truth == PixelClass.NOISY_BACKGROUND, 40, 2000), 8 * (truth == PixelClass.SHIFTED_BACKGROUND)
+    orientations = random_orientations(grains).repeat(400 // grains, axis=0)
+    patterns = poisson_map(master, searcher.description.detector, orientations, contrast, dose, shift)
+    found = index_scan(patterns, searcher).pixel_class
+    np.testing.assert_array_equal(found > PixelClass.GRAIN_BOUNDARY, truth > PixelClass.GRAIN_BOUNDARY)
+    assert (found == PixelClass.GRAIN_BOUNDARY).any() == (grains > 1)
+
+
+@pytest.mark.parametrize("dose", [300, 1e6])
+@pytest.mark.parametrize("grains", [1, 2, 5, 20, 400])
+def test_orientation_alone_makes_no_anomalies_and_one_neighbour_no_boundaries(master, searcher, grains, dose):
+    orientations = random_orientations(grains, grains).repeat(400 // grains, axis=0)
+    patterns = poisson_map(master, searcher.description.detector, orientations, 0.2, np.full(400, dose), np.zeros(400))
+    thresholds = index_scan(patterns, searcher, Settings(search=SearchOptions(k=1))).thresholds
+    assert thresholds.anomaly is None and (thresholds.boundary is None) == (grains == 1)

@@ -33,7 +33,7 @@ def test_binning_refuses_to_stretch_or_enlarge():
 def test_highpass_matches_plain_scipy():
     mask = circular_mask((23, 37))
     image = RNG(0).normal(size=mask.shape) * mask
-    image[8:11, 14:17] = -30
+    image[8:11, 14:17] = -9
 
     def blur(values):
         return (

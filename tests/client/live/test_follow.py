@@ -1,6 +1,9 @@
 import io
 import queue
+import subprocess
+import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,6 +13,16 @@ from PIL import Image
 from indexsvc.errors import FormatError
 from indexsvc_client import ScanOptions, follow_scan, index_scan, load_result
 from tests.helpers import assert_same_result, refused, run, wait_until
+from tests.vendor_files import ebsp_bytes, up_bytes
+
+APPEND_HDF5 = """
+import h5py, numpy
+part = numpy.load("part.npy")
+with h5py.File("s.hdf5", "a") as file:
+    frames = file.get("frames") or file.create_dataset("frames", (0, 32, 32), "u1", maxshape=(None, 32, 32))
+    frames.resize(len(part), axis=0)
+    frames[:] = part
+"""
 
 
 @pytest.fixture
@@ -93,3 +106,59 @@ def test_a_file_that_is_replaced_is_refused(follow, scan_file, tmp_path):
     (tmp_path / "s.npy").write_bytes(scan_file.read_bytes()[:10_000])
     with pytest.raises(FormatError, match=r"shrunk|truncated"):
         future.result(60)
+
+
+@pytest.mark.parametrize("kind", ["up1", "ebsp", "nordif", "hdf5"])
+def test_makers_files_as_they_grow(follow, scan_file, searcher, tmp_path, kind):
+    patterns = np.load(scan_file)[:6, :6]
+    flat, path = patterns.reshape(-1, 32, 32), tmp_path / {"nordif": "Pattern.dat"}.get(kind, f"s.{kind}")
+    (tmp_path / "Setting.txt").write_text("[Acquisition settings]\nResolution\t32x32\n[Area]\nNumber of samples\t6x6\n")
+    content = {"up1": up_bytes(flat, (6, 6)), "ebsp": ebsp_bytes(flat, (6, 6), 4)}.get(kind, flat.tobytes())
+    future, count = follow(path, options=ScanOptions(name="frames", map_shape=(6, 6)) if kind == "hdf5" else None)
+    for stored in (2, 9, 20, 36):
+        if kind == "hdf5":  # The writer is another process, which a lock would stop.
+            np.save(tmp_path / "part.npy", flat[:stored])
+            subprocess.run([sys.executable, "-c", APPEND_HDF5], cwd=tmp_path, check=True)
+        else:
+            with path.open("ab") as file:
+                file.write(
+                    content[file.tell() : len(content) - (36 - stored) * (1058 if kind == "ebsp" else 1024) + 99]
+                )
+        wait_until(lambda stored=stored: count() == stored or future.done())
+    assert_same_result(future.result(60), index_scan(patterns, searcher))
+
+
+def test_a_file_whose_header_grows_is_not_taken_for_complete(follow, scan_file, tmp_path):
+    patterns = np.load(scan_file)
+    np.save(tmp_path / "s.npy", patterns[:1])
+    future, count = follow(tmp_path / "s.npy", idle_s=4)
+    wait_until(lambda: count() == 44)
+    time.sleep(2.5)
+    np.save(tmp_path / "next.npy", patterns[:3])
+    (tmp_path / "next.npy").replace(tmp_path / "s.npy")
+    assert len(future.result(60)) == 132
+
+
+def test_points_that_a_file_was_never_given_are_missing_and_not_blank(follow, scan_file, reference, tmp_path):
+    patterns = np.load(scan_file)[:4]
+    target = np.lib.format.open_memmap(tmp_path / "s.npy", "w+", np.uint8, patterns.shape)
+    target[0] = patterns[0]
+    future, count = follow(tmp_path / "s.npy", idle_s=2)
+    target[1, 30:] = patterns[1, 30:]  # The second row is scanned backwards.
+    wait_until(lambda: count() == 58)
+    target[1] = patterns[1]
+    result = future.result(60)
+    np.testing.assert_array_equal(result.euler_rad, reference.euler_rad[:88])
+    assert "88 of its 176 points did not arrive" in result.warnings[-1]
+
+
+def test_a_corrupt_image_costs_one_point_and_a_stopped_run_can_be_resumed(scan_file, searcher, tmp_path):
+    (folder := tmp_path / "images").mkdir()
+    for number, pattern in enumerate(np.load(scan_file)[0, :8]):
+        Image.fromarray(pattern).save(folder / f"p_{number}.tif")
+    (folder / "p_3.tif").write_bytes(b"II*\0")
+    result = follow_scan(folder, searcher, idle_s=0.3)
+    assert len(result) == 7 and "p_3.tif" in result.warnings[-1]
+    stop = threading.Event()
+    result = follow_scan(folder, searcher, out=tmp_path / "r.h5", stop=stop, on_update=lambda update: stop.set())
+    assert "the run was stopped" in result.warnings[-1] and (tmp_path / "r.h5.partial").exists()

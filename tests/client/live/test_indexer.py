@@ -1,12 +1,13 @@
 import queue
+import time
 
 import numpy as np
 import pytest
 
 from indexsvc.errors import DictionaryChangedError, InputError
-from indexsvc_client import Batch, Indexer, SearchOptions, Settings, embed, load_result
+from indexsvc_client import Batch, Indexer, SearchOptions, Settings, embed, index_scan, load_result
 from indexsvc_client.results.journal import read_journal
-from tests.helpers import assert_same_result
+from tests.helpers import assert_same_result, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -106,3 +107,34 @@ def test_a_journal_is_not_mixed_with_another_run(unfinished, searcher, small):
     with Indexer(searcher, out=unfinished, existing="resume") as first, pytest.raises(InputError, match="Another run"):
         assert len(first) == 300
         Indexer(searcher, out=unfinished, existing="replace")
+
+
+def test_patterns_that_were_taken_survive_a_failed_search(searcher, reference, points, monkeypatch):
+    camera = queue.Queue()
+
+    def frames():
+        yield points(slice(100))
+        yield camera.get()  # still blocked here when the run fails
+
+    with Indexer(searcher) as indexer:
+        with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+            patch.setattr(searcher, "search_with", lambda *arguments, **options: time.sleep(0.2) or 1 / 0)
+            list(indexer.run(frames()))
+        camera.put(points(slice(100, 200)))
+        wait_until(lambda: not indexer.is_new(*points(slice(100, 200))[:2]).any())
+        list(indexer.run([points(slice(200, None))]))
+        assert_same_result(indexer.finish(), reference)
+
+
+def test_another_scan_is_not_resumed_and_starting_afresh_keeps_the_old_points_until_it_ends(
+    unfinished, searcher, scan_file
+):
+    other = np.load(scan_file)
+    other[:, 1:] = other[:, :0:-1]
+    with pytest.raises(InputError, match="another scan"):
+        index_scan(other, searcher, out=unfinished, resume=True)
+    with Indexer(searcher, out=unfinished, existing="replace"):
+        pass
+    assert len(load_result(f"{unfinished}.partial.previous")) == 300
+    index_scan(other[:2].tolist(), searcher, out=unfinished)
+    assert [path.name for path in unfinished.parent.iterdir()] == ["r.h5"]

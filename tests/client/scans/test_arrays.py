@@ -60,7 +60,7 @@ def test_kikuchipy_file_reads_as_in_kikuchipy(name):
     with open_scan(NICKEL_SCAN, ScanOptions(name=name)) as scan:
         np.testing.assert_array_equal(scan.read(0, 9), theirs.data.reshape(9, 60, 60))
         np.testing.assert_array_equal(scan.metadata.static_background, theirs.static_background)
-        np.testing.assert_allclose(scan.metadata.detector.pc, theirs.detector.pc_average, atol=1e-3)
+        np.testing.assert_allclose(scan.detector.pc, theirs.detector.pc_average, atol=1e-3)
         assert (scan.grid.shape, scan.grid.step_um) == ((3, 3), (1.5, 1.5))
 
 
@@ -74,7 +74,7 @@ def test_a_file_that_kikuchipy_writes_today(tmp_path):
     signal.save(tmp_path / "new.h5")
     with open_scan(tmp_path / "new.h5") as scan:
         np.testing.assert_array_equal(scan.read(0, 12), FLAT)
-        found = scan.metadata.detector
+        found = scan.detector
     assert (scan.grid.shape, found.camera_tilt_deg, found.azimuth_deg, found.twist_deg, found.sample_tilt_deg) == (
         (3, 4),
         3,

@@ -47,4 +47,11 @@ def result_rows(summary: dict[str, Any]) -> Rows:
         rows.append(("Phases", ", ".join(f"{phase['name']} {count / points:.1%}" for phase, count in shares)))
     classes = [f"{name.replace('_', ' ')} {count / points:.1%}" for name, count in summary["classes"].items() if count]
     limits = [f"{name} {'none' if value is None else f'{value:.4g}'}" for name, value in summary["thresholds"].items()]
-    return [*rows, ("Classes", ", ".join(classes)), ("Thresholds", ", ".join(limits))]
+    rows += [("Classes", ", ".join(classes)), ("Thresholds", ", ".join(limits))]
+    rows.append(("Grains", f"{summary['grains']:,}, parted by more than {settings['grain_angle_deg']:g}°"))
+    if (reference := summary.get("reference")) and reference["points"]:
+        agreeing = reference["within_2_deg"] / reference["points"]
+        rows.append(
+            ("Reference", f"median {reference['median_deg']:.2f}° from {reference['source']}; {agreeing:.1%} within 2°")
+        )
+    return rows

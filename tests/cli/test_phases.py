@@ -1,0 +1,74 @@
+"""Other phases, from the public library, on patterns that EMsoft and kikuchipy made."""
+
+import re
+import shutil
+
+import numpy as np
+import pytest
+from orix.quaternion import Rotation, symmetry
+
+from indexsvc.crystal import euler_from_quaternions
+from indexsvc.dictionary import build_dictionary
+from indexsvc.forward import Detector, load_master
+from indexsvc_client import embed, index_scan, load_result
+from indexsvc_client.simulation import with_noise
+from tests.helpers import run
+from tests.oracles import kikuchipy_projection, orix_error_deg, random_orientations, shared
+
+
+@pytest.fixture
+def scratch(tmp_path):
+    yield tmp_path
+    shutil.rmtree(tmp_path)
+
+
+def test_emsofts_iron_images(scratch):
+    folder = shared("iron-emsoft")
+    truth = np.radians(
+        [
+            list(map(float, line.split()))
+            for line in re.findall(r"Fe_bcc_\d+(.*)", (folder / "truevalues.txt").read_text())
+        ]
+    )
+    geometry = "--pc", "0.5,0.3333,0.625", "--pc-convention", "bruker", "--camera-tilt", 5, "--shape", "40x40"
+    run("build", "--master", shared("masters/ferrite.sht"), *geometry, "--grid", 70, "--out", scratch / "d")
+    for size in ("4x4", "8x8"):
+        run(
+            "index",
+            folder / f"Fe_bcc_*_{size}_nonoise.png",
+            "--dictionary",
+            scratch / "d",
+            "--out",
+            scratch / "r.h5",
+            "--no-pictures",
+        )
+        assert orix_error_deg(load_result(scratch / "r.h5").euler_rad, truth).max() < 1
+
+
+@pytest.mark.parametrize(
+    ("name", "group"), [("titanium-alpha", "D6"), ("quartz", "D3"), ("forsterite", "D2"), ("gallium-arsenide", "T")]
+)
+def test_kikuchipys_projections_of_lower_symmetries(scratch, name, group):
+    master, detector = load_master(shared(f"masters/{name}.sht")), Detector((24, 24), (0.45, 0.3, 0.7))
+    dictionary = build_dictionary(master, detector, scratch / "d", grid=56)
+    # Patterns on the grid, given as one of their equivalents, need no fine dictionary to be told from their variants.
+    truth = dictionary.orientations[np.random.default_rng(0).integers(dictionary.description.entries, size=40)]
+    truth = (getattr(symmetry, group)[np.arange(40) % len(master.phase.symmetry)] * Rotation(truth)).data
+    result = index_scan(kikuchipy_projection(master, detector, truth), embed(dictionary))
+    assert orix_error_deg(result.euler_rad, euler_from_quaternions(truth), group).max() < 1
+
+
+def test_ferrite_and_austenite_in_one_search(scratch):
+    masters, detector = (
+        [load_master(shared(f"masters/{n}.sht")) for n in ("ferrite", "austenite")],
+        Detector((40, 40), (0.5, 0.3, 0.6)),
+    )
+    dictionary = build_dictionary(masters, detector, scratch / "d", grid=70)
+    clean = np.stack([kikuchipy_projection(m, detector, random_orientations(150, n)) for n, m in enumerate(masters)])
+    np.save(
+        scratch / "s.npy", with_noise(clean.reshape(-1, 40, 40), 0.5, np.random.default_rng(0)).reshape(clean.shape)
+    )
+    report = run("index", scratch / "s.npy", "--dictionary", dictionary.path, "--out", scratch / "r.h5").stdout
+    result = load_result(scratch / "r.h5")
+    assert np.mean(result.phase == result.row) >= 0.99
+    assert "alpha-iron" in report and (scratch / "r_phases.png").exists()
