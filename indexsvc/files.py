@@ -3,7 +3,6 @@
 import mmap
 import os
 import shutil
-import struct
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,7 +23,7 @@ def os_reason(error: BaseException) -> str:
     number = getattr(error, "errno", None)
     if number:
         return os.strerror(number).lower()
-    return str(error.args[0] if error.args else error).splitlines()[0]
+    return str(error.args[0] if error.args else "").partition("\n")[0] or type(error).__name__
 
 
 def first_bytes(path: PathLike, count: int) -> bytes:
@@ -65,18 +64,9 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         yield
     except IndexsvcError:
         raise
-    except (
-        OSError,
-        KeyError,
-        ValueError,
-        IndexError,
-        TypeError,
-        AttributeError,
-        RuntimeError,
-        EOFError,
-        ArithmeticError,
-        struct.error,
-    ) as error:
+    except MemoryError as error:
+        raise FormatError(f"{path} claims more data than fits in memory.") from error
+    except Exception as error:  # Decoders raise errors of every kind.
         raise FormatError(f"{path} cannot be read as {kind}: {os_reason(error)}.") from error
 
 

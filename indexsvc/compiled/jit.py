@@ -15,6 +15,7 @@ import platformdirs
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning, because kernels test for them.
+# The order can differ between a fresh compilation and a cached one, so a sum that reaches a result is taken in float64.
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 
 

@@ -49,10 +49,10 @@ def compensate(patterns: Array, background: Array, weights: Array) -> None:
             square += np.float64(pattern[i]) * pattern[i]
             along += np.float64(pattern[i]) * background[i]
         inverse = 1 / np.sqrt(square)
-        rest = np.float32(0)
+        rest = 0.0
         for i in range(len(pattern)):
             pattern[i] = (pattern[i] - along * background[i]) * inverse
-            rest += pattern[i] * pattern[i]
+            rest += np.float64(pattern[i]) * pattern[i]
         weights[n, 1] = along * inverse
         if rest > 1e-12:
             weights[n, 0] = np.sqrt(rest)

@@ -58,7 +58,7 @@ def decode(entries: Entries, ids: Array, factors: Array, length: int, out: Array
 @kernel
 def exact_dot(query: Array, entries: Entries, entry: int) -> np.float32:
     """The dot product of a float32 query with one entry, at its full precision."""
-    code, rest, total = entries.values[entry], entries.remainders[entry], np.float32(0)
+    code, rest, total = entries.values[entry], entries.remainders[entry], 0.0
     for i in range(len(query)):
-        total += query[i] * _whole_steps(code[i], rest[i])
-    return total * entries.scales[entry] / np.float32(_STEPS)
+        total += np.float64(query[i]) * _whole_steps(code[i], rest[i])
+    return np.float32(total * entries.scales[entry] / _STEPS)

@@ -29,7 +29,7 @@ def _arrays(path: PathLike) -> dict[str, Array]:
                 raise FormatError(f"{path} unpacks to more than the limit of 4 GiB.")
         with np.load(path, allow_pickle=False) as arrays:
             return {name: arrays[name] for name in arrays.files if not name.startswith("bin_")}
-    except (zipfile.BadZipFile, zlib.error, NotImplementedError) as error:
+    except (zipfile.BadZipFile, zlib.error) as error:
         raise FormatError(f"{path} is truncated or damaged: {error}.") from error
 
 

@@ -71,7 +71,7 @@ class SearchOptions:
         nlist = self.nlist or 2 ** max(0, min(13, round(math.log2(min(4 * entries**0.5, entries / 64)))))
         if nlist > entries:
             raise InputError(f"nlist is {nlist}, but the dictionary {description.name} has only {entries} entries.")
-        return replace(self, mode=mode, nlist=nlist, nprobe=min(self.nprobe or 32, nlist))
+        return replace(self, mode=mode, nlist=nlist, nprobe=min(self.nprobe or max(64, nlist // 16), nlist))
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,7 +42,8 @@ def test_emsofts_iron_images(scratch):
             scratch / "r.h5",
             "--no-pictures",
         )
-        assert orix_error_deg(load_result(scratch / "r.h5").euler_rad, truth).max() < 1
+        result = load_result(scratch / "r.h5")  # Two of the small images are not published.
+        assert len(result) >= 8 and orix_error_deg(result.euler_rad, truth[result.col]).max() < 1
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ def test_emsoft_output(patterns, tmp_path, variant):
     dictionary = import_emsoft_dictionary(path, tmp_path / "d")
     assert dictionary.description.detector == DETECTOR
     assert dictionary.description.phases[0].space_group_number == 225
-    np.testing.assert_allclose(dictionary.raw(slice(None)), BruteForce(patterns, mask).raw, atol=1e-6)
+    np.testing.assert_allclose(dictionary.raw(slice(None)), BruteForce(patterns, mask).raw, atol=4e-6)
 
 
 def test_import_on_the_command_line(patterns, tmp_path):

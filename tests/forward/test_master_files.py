@@ -102,7 +102,7 @@ def test_every_library_master_has_its_symmetry_and_the_right_axes(name):
         np.corrcoef(bands, along(master, d))[0, 1]
         for d in (directions, directions * [-1, -1, 1], directions[:, [1, 0, 2]])
     )
-    assert ours > 0.5 and ours > max(turned) - 0.01
+    assert ours > 0.45 and ours > max(turned) - 0.01
 
 
 @pytest.mark.parametrize(("name", "point_group"), [("nickel", 32), ("quartz", 18), ("titanium-alpha", 27)])

@@ -12,6 +12,8 @@ from indexsvc.search.request import chance_level
 from tests.helpers import assert_same_hits, noisy_patterns
 from tests.oracles import BruteForce, recall
 
+STORED = 1.5e-5  # six deviations of the 16-bit rounding of a score, at 316 pixels
+
 
 @pytest.fixture(scope="module")
 def truth(small, master):
@@ -31,7 +33,7 @@ def assert_best(hits, scores, tolerance):
 def test_exact_equals_brute_force(small, truth, devices, space, count, k):
     patterns = noisy_patterns(small, count)
     hits = Engine(small, devices).search(patterns, SearchOptions(k=k, mode="exact", space=space))
-    assert_best(hits, truth.scores(patterns, space), 1e-4 if k > 2000 else 3e-6)
+    assert_best(hits, truth.scores(patterns, space), 1e-4 if k > 2000 else STORED)
     np.testing.assert_allclose(hits.mean_similarity, truth.scores(patterns, "raw").mean(axis=1), atol=1e-6)
     assert hits.device == ("gpu" if devices.gpus else "cpu")
 
@@ -44,7 +46,7 @@ def test_ivf_approaches_brute_force_as_nprobe_grows(small, truth, devices, space
     for nprobe in (1, 8, 32):
         hits = engine.search(patterns, SearchOptions(k=10, mode="ivf", space=space, nlist=32, nprobe=nprobe))
         recalls.append(recall(hits.ids, np.argsort(-scores)[:, :10]))
-        np.testing.assert_allclose(hits.scores, np.take_along_axis(scores, hits.ids, axis=1), atol=3e-6)
+        np.testing.assert_allclose(hits.scores, np.take_along_axis(scores, hits.ids, axis=1), atol=STORED)
     assert recalls[0] < recalls[1] < recalls[2] and recalls[2] > 0.97
 
 

@@ -106,6 +106,6 @@ mode_options = group(
     ModeOptions,
     click.option("--search", "mode", type=click.Choice(MODES), help="[default: exact on a GPU, fast on a CPU]"),
     click.option("--nlist", type=int, help="For ivf: the number of lists.  [default: about 4√entries]"),
-    click.option("--nprobe", type=int, help="For ivf: the lists that a query reads.  [default: 32]"),
+    click.option("--nprobe", type=int, help="For ivf: the lists that a query reads.  [default: nlist/16, at least 64]"),
     click.option("--effort", type=float, help="For fast: 0.0625 to 16.  [default: 1]"),
 )

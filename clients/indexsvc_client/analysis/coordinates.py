@@ -6,7 +6,7 @@ from indexsvc.arrays import Array
 from indexsvc.errors import InputError
 from indexsvc_client.analysis.grid import MAX_POSITION, MapGrid
 
-_TOLERANCE = 0.2  # of a step
+_TOLERANCE = 0.1  # of a step
 
 
 def _whole_steps(values: Array) -> tuple[Array, float | None]:

@@ -73,10 +73,10 @@ def _robust_deviation(values: Array, count: int) -> np.float32:
     """The σ of the Gaussian that has the same mean magnitude, both being clipped at 2σ."""
     deviation = _F(np.inf)
     for _ in range(3):
-        total, limit = _F(0), _F(2) * deviation
+        total, limit = 0.0, _F(2) * deviation
         for i in range(len(values)):
-            total += abs(values[i]) if abs(values[i]) < limit else limit
-        deviation = _F(1.28) * total / _F(count)
+            total += float(abs(values[i]) if abs(values[i]) < limit else limit)
+        deviation = _F(1.28 * total / count)
     return deviation
 
 
@@ -91,7 +91,7 @@ def _filter(images: Array, usable: Array, mask: Array, gain: Array, taps: Array,
         if not usable[n]:
             continue
         image, query = images[n].reshape(-1), out[n].reshape(-1)
-        smooth = _F(0)
+        smooth = 0.0
         if radius:
             limit = _F(2 * _CLIP) * _robust_deviation(image, count)  # or a dead pixel's blur would leave a halo
             for i in range(pixels):
@@ -106,7 +106,7 @@ def _filter(images: Array, usable: Array, mask: Array, gain: Array, taps: Array,
             continue
         if radius:
             expected = _F(_BAND_SHARE) * deviation * deviation * _F(count)
-            kept = expected / smooth if smooth > expected else _F(1)
+            kept = _F(expected / smooth if smooth > expected else 1.0)
             for i in range(pixels):
                 image[i] += kept * blurred[i]
         inverse, limit = _F(1) / deviation, _F(_CLIP if radius else 30)
@@ -119,9 +119,9 @@ def _filter(images: Array, usable: Array, mask: Array, gain: Array, taps: Array,
             for i in range(pixels):
                 excess = blurred[i] * gain[i]
                 image[i] /= excess if excess > _F(1) else _F(1)
-        total = _F(0)
+        total = 0.0
         for i in range(pixels):
             total += image[i]
-        mean = total / _F(count)
+        mean = _F(total / count)
         for i in range(pixels):
             query[i] = np.int16(np.rint((image[i] - mean) * _F(_STEPS_PER_DEVIATION))) if used[i] else 0

@@ -80,7 +80,9 @@ class GrowingScan:
             try:
                 scan = open_scan(self._path, self._options)
                 try:
-                    if scan.read(0, scan.batch_size(64)).any() or 0 < scan.stored < len(scan):
+                    if scan.stored and (
+                        scan.sparse or scan.stored < len(scan) or scan.read(0, scan.batch_size(64)).any()
+                    ):
                         return scan
                 except FormatError as error:
                     problem = error

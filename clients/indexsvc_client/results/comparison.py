@@ -86,5 +86,6 @@ def _explain(offset: Offset) -> str:
         cause = "That is likely a frame error: makers differ by 90° in φ1 and, if hexagonal, by 30° in φ2."
     else:
         cause = "That is likely a frame error from a tilt or pattern centre that differs between the two."
+    rest = f"without it they agree to {offset.residual_deg:.2f}°"
     doubt = "" if offset.determined else " With one grain, though, any difference looks constant."
-    return f"by a constant offset of {' and '.join(turns)}; without it they agree to {offset.residual_deg:.2f}°. {cause}{doubt}"
+    return f"by a constant offset of {' and '.join(turns)}; {rest}. {cause}{doubt}"

@@ -38,10 +38,10 @@ class _PlainStack(BinaryScan):
 class _PagedStack(Scan):
     format = "TIFF stack"
 
-    def __init__(self, path: Path, series: tifffile.TiffPageSeries) -> None:
-        page = series.keyframe
-        super().__init__(path, (page.imagelength, page.imagewidth), series.dtype)
-        self._series, self._lock, self._pillow = series, threading.Lock(), None
+    def __init__(self, path: Path, file: tifffile.TiffFile) -> None:
+        page = file.series[0].keyframe
+        super().__init__(path, (page.imagelength, page.imagewidth), page.dtype)
+        self._pages, self._lock, self._pillow = file.pages, threading.Lock(), None
         if page.compression not in tifffile.TIFF.DECOMPRESSORS or page.samplesperpixel > 1:  # LZW, JPEG or colour
             self._pillow = self.resources.enter_context(Image.open(path, formats=["TIFF"]))
 
@@ -50,7 +50,7 @@ class _PagedStack(Scan):
         with self._lock:
             for n, image in enumerate(images, start):
                 if self._pillow is None:
-                    image[:] = self._series[n].asarray()
+                    image[:] = self._pages[n].asarray()
                 else:
                     self._pillow.seek(n)
                     image[:] = grey(self._pillow)
@@ -83,17 +83,18 @@ def _open_series(path: Path, file: tifffile.TiffFile, options: ScanOptions, comp
         raise FormatError(f"{path} is truncated or damaged: its chain of pages breaks off after {pages:,}.")
     if len({(series.keyframe.shape, series.dtype) for series in all_series}) > 1:
         raise FormatError(f"The pages of {path} differ in size or type, so it is not one stack of patterns.")
-    series = all_series[0] if len(all_series) == 1 else tifffile.TiffPageSeries(list(file.pages))
+    series = all_series[0]
     page = series.keyframe
-    shape = (*series.shape[: len(series.shape) - len(page.shape)], page.imagelength, page.imagewidth)
+    stack = (pages,) if all_series[1:] else series.shape[: len(series.shape) - len(page.shape)]
+    shape = (*stack, page.imagelength, page.imagewidth)
     count, map_shape = split_shape(shape, path)
     scan: Scan
-    if series.dataoffset is not None and page.samplesperpixel == 1 and page.photometric == 1:
+    if not all_series[1:] and series.dataoffset is not None and page.samplesperpixel == 1 and page.photometric == 1:
         scan = _PlainStack(path, series.dataoffset, shape[-2:], series.dtype.newbyteorder(file.byteorder))
         stored = scan.whole_patterns
     else:
         last = file.pages[pages - 1]
         ends = max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)))
-        scan, stored = _PagedStack(path, series), min(count, pages - (ends > file.filehandle.size))
+        scan, stored = _PagedStack(path, file), min(count, pages - (ends > file.filehandle.size))
     scan._lay_out(count, options, map_shape, stored)
     return scan

@@ -60,8 +60,9 @@ def test_ebsp_of_every_version_out_of_order_and_with_holes(tmp_path, version, dt
 def test_kikuchipy_agrees_on_the_ebsp_layout(tmp_path, version):
     import kikuchipy
 
-    (tmp_path / "p.ebsp").write_bytes(ebsp_bytes(PATTERNS, (3, 4), version))
-    np.testing.assert_array_equal(kikuchipy.load(tmp_path / "p.ebsp").data.reshape(PATTERNS.shape), PATTERNS)
+    patterns = PATTERNS.repeat(2, axis=1)  # kikuchipy needs them larger to find the end of the table.
+    (tmp_path / "p.ebsp").write_bytes(ebsp_bytes(patterns, (3, 4), version))
+    np.testing.assert_array_equal(kikuchipy.load(tmp_path / "p.ebsp").data.reshape(patterns.shape), patterns)
 
 
 def test_ebsp_without_positions_is_a_line(tmp_path):
