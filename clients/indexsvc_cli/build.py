@@ -106,7 +106,7 @@ def _import(
     if patterns.ndim != 3:
         raise InputError(f"{path} must have the shape entries × rows × columns, not {patterns.shape}.")
     shape = patterns.shape[1], patterns.shape[2]
-    detector = geometry.detector(shape=shape) if geometry.pc else None
+    detector = geometry.detector(shape=shape) if geometry.pc or geometry.calibration else None
     return import_dictionary(
         patterns, orientations, options.phase(), out, detector=detector, mask=read_mask(mask, shape), progress=progress
     )

@@ -13,7 +13,7 @@ from indexsvc.errors import InputError
 from indexsvc_cli.common.console import note, print_table, reporting
 from indexsvc_cli.common.options import PATH, SearcherOptions, reference_option, scan_options, searcher_options
 from indexsvc_cli.common.outputs import draw_beside
-from indexsvc_cli.common.settings import ModeOptions, SettingsOptions, mode_options, settings_options
+from indexsvc_cli.common.settings import ModeOptions, SettingsOptions, mode_options, read_background, settings_options
 from indexsvc_client import IndexResult, ScanOptions, Searcher, follow_scan, index_scan, open_scan, read_map
 from indexsvc_client.live.growth import GrowingScan
 from indexsvc_client.live.page import LivePage
@@ -102,7 +102,12 @@ def command(
         scan = None if follow else resources.enter_context(open_scan(path, scan_options))
         searcher = resources.enter_context(source.open())
         settings = analysis.settings(searcher.description.entries, search)
-        run: dict[str, Any] = {"settings": settings, "background": analysis.static(), "out": out, "resume": resume}
+        run: dict[str, Any] = {
+            "settings": settings,
+            "background": read_background(analysis.background),
+            "out": out,
+            "resume": resume,
+        }
         run["reference"] = read_map(reference) if reference else None
         began = time.perf_counter()
         try:

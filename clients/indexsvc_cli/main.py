@@ -12,6 +12,7 @@ from indexsvc.errors import IndexsvcError
 _COMMANDS = {
     "demo": "Simulate a polycrystal, index it through a server, and print the errors.",
     "build": "Simulate or import a dictionary.",
+    "calibrate": "Fit the pattern centre to a few patterns of a scan.",
     "info": "Describe a dictionary, a scan, a result or an orientation map.",
     "index": "Index a scan, stored or still being acquired.",
     "export": "Write a result as .ang or .ctf, or its grains as .csv.",

@@ -11,6 +11,7 @@ from indexsvc.search import Hits, SearchOptions
 from indexsvc_client.analysis.classifier import PixelClass, Thresholds
 from indexsvc_client.analysis.grid import MapGrid
 from indexsvc_client.analysis.preparation import prepare_patterns
+from indexsvc_client.calibration import Calibration, calibrate
 from indexsvc_client.connection import Client, Searcher, connect, embed
 from indexsvc_client.live import follow_scan
 from indexsvc_client.maps import read_map
@@ -20,6 +21,7 @@ from indexsvc_client.scans import Scan, ScanOptions, open_scan
 
 __all__ = [
     "Batch",
+    "Calibration",
     "Client",
     "Hits",
     "IndexResult",
@@ -34,6 +36,7 @@ __all__ = [
     "Settings",
     "Thresholds",
     "Update",
+    "calibrate",
     "compare_with",
     "connect",
     "embed",

@@ -1,5 +1,7 @@
 """Quaternion arithmetic for use inside kernels, on tuples (w, x, y, z)."""
 
+import math
+
 from indexsvc.arrays import Array
 from indexsvc.compiled import kernel
 
@@ -36,3 +38,19 @@ def within(first: Quaternion, second: Quaternion, symmetry: Array, least_dot: fl
         if abs(symmetry[m, 0] * w + symmetry[m, 1] * x + symmetry[m, 2] * y + symmetry[m, 3] * z) >= least_dot:
             return True
     return False
+
+
+@kernel
+def turned(orientation: Quaternion, x: float, y: float, z: float) -> Quaternion:
+    """exp(ω)·q for a small rotation vector ω in the crystal frame."""
+    scale = 1 / math.sqrt(4 + x * x + y * y + z * z)
+    return product((2 * scale, x * scale, y * scale, z * scale), orientation)
+
+
+@kernel
+def fill_matrix(orientation: Quaternion, matrix: Array) -> None:
+    """As `matrices_from_quaternions`."""
+    w, x, y, z = orientation
+    matrix[0, 0], matrix[0, 1], matrix[0, 2] = 1 - 2 * (y * y + z * z), 2 * (x * y - w * z), 2 * (x * z + w * y)
+    matrix[1, 0], matrix[1, 1], matrix[1, 2] = 2 * (x * y + w * z), 1 - 2 * (x * x + z * z), 2 * (y * z - w * x)
+    matrix[2, 0], matrix[2, 1], matrix[2, 2] = 2 * (x * z - w * y), 2 * (y * z + w * x), 1 - 2 * (x * x + y * y)

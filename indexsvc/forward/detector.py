@@ -112,6 +112,17 @@ class Detector:
         up = y - (np.arange(rows) + 0.5) / rows
         return np.stack(np.broadcast_arrays(right[None, :], up[:, None], z), axis=-1)
 
+    def point_shifts(self, pc_shifts: Array) -> Array:
+        """How `screen_points` move when the pattern centre moves by (..., 3)."""
+        return pc_shifts * [-self.shape[1] / self.shape[0], 1, 1]
+
+    def pixel_deg(self) -> float:
+        """The typical angle that a pixel subtends."""
+        points = self.screen_points()
+        return float(
+            np.degrees(np.median(np.sqrt(points[..., 2] / np.linalg.norm(points, axis=-1) ** 3)) / self.shape[0])
+        )
+
     def directions(self) -> Array:
         """Unit vectors (rows, columns, 3) from the source point to each pixel's centre, in the sample frame."""
         return unit(self.screen_points()) @ self.to_sample().T

@@ -4,6 +4,7 @@ import numpy as np
 
 from indexsvc.arrays import Array, unit
 from indexsvc.compiled import for_spans, kernel
+from indexsvc.compiled.lookup import lookup4
 from indexsvc.crystal import matrices_from_quaternions
 from indexsvc.errors import InputError
 from indexsvc.forward.detector import Detector
@@ -43,26 +44,42 @@ def symmetry_correlation(master: MasterPattern) -> float:
 
 
 @kernel
+def _locate(side: int, directions: Array, matrix: Array, corner: Array, across: Array, down: Array) -> None:
+    """Where directions (3, n), turned by a float32 matrix, fall on the grid. It is pure arithmetic, and vectorises."""
+    half, last = np.float32((side - 1) / 2), np.int32(side - 2)
+    xs, ys, zs = directions[0], directions[1], directions[2]
+    (m00, m01, m02), (m10, m11, m12), (m20, m21, m22) = matrix
+    for p in range(len(corner)):
+        z = m20 * xs[p] + m21 * ys[p] + m22 * zs[p]
+        a, b = to_square(m00 * xs[p] + m01 * ys[p] + m02 * zs[p], m10 * xs[p] + m11 * ys[p] + m12 * zs[p], z)
+        u, v = a * half + half, b * half + half
+        col, row = max(min(np.int32(u), last), np.int32(0)), max(min(np.int32(v), last), np.int32(0))
+        across[p], down[p] = u - np.float32(col), v - np.float32(row)
+        corner[p] = (row + (side if z < 0 else 0)) * side + col
+
+
+@kernel
 def _project(hemispheres: Array, directions: Array, matrices: Array, out: Array) -> None:
     side, count = hemispheres.shape[1], directions.shape[1]
     values = hemispheres.reshape(-1)
-    half, last = np.float32((side - 1) / 2), np.int32(side - 2)
-    xs, ys, zs = directions[0], directions[1], directions[2]
     corner, across, down = np.empty(count, np.uint32), np.empty(count, np.float32), np.empty(count, np.float32)
     one, below = np.uint64(1), np.uint64(side)
     for n in range(len(matrices)):
-        (m00, m01, m02), (m10, m11, m12), (m20, m21, m22) = matrices[n]
-        # The first loop is pure arithmetic and vectorises; the second only looks values up.
-        for p in range(count):
-            z = m20 * xs[p] + m21 * ys[p] + m22 * zs[p]
-            a, b = to_square(m00 * xs[p] + m01 * ys[p] + m02 * zs[p], m10 * xs[p] + m11 * ys[p] + m12 * zs[p], z)
-            u, v = a * half + half, b * half + half
-            col, row = min(np.int32(u), last), min(np.int32(v), last)
-            across[p], down[p] = u - np.float32(col), v - np.float32(row)
-            corner[p] = (row + (side if z < 0 else 0)) * side + col
+        _locate(side, directions, matrices[n], corner, across, down)
         pattern = out[n]
         for p in range(count):
             at = np.uint64(corner[p])
             upper = values[at] + across[p] * (values[at + one] - values[at])
             lower = values[at + below] + across[p] * (values[at + below + one] - values[at + below])
             pattern[p] = upper + down[p] * (lower - upper)
+
+
+@kernel
+def project_with_slopes(table: Array, directions: Array, matrix: Array, out: Array) -> None:
+    """Fill float32 `out` (4, n) with a pattern and its three derivatives, from a `gradient_table`."""
+    side, count = table.shape[1], directions.shape[1]
+    corner, across, down = np.empty(count, np.uint32), np.empty(count, np.float32), np.empty(count, np.float32)
+    _locate(side, directions, matrix, corner, across, down)
+    base, values, by_x, by_y, by_z = table.ctypes.data, out[0], out[1], out[2], out[3]
+    for p in range(count):
+        values[p], by_x[p], by_y[p], by_z[p] = lookup4(base + 16 * np.int64(corner[p]), 16 * side, across[p], down[p])

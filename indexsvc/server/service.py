@@ -10,7 +10,7 @@ import psutil
 from google.protobuf.message import DecodeError, Message
 
 from indexsvc import __version__
-from indexsvc.arrays import spans
+from indexsvc.arrays import Array, spans
 from indexsvc.errors import BusyError, InputError
 from indexsvc.search import Engine, Hits
 from indexsvc.search.request import PATTERN_TYPES, checked_patterns
@@ -26,7 +26,7 @@ from indexsvc.wire.v1 import index_pb2 as pb
 
 _log = logging.getLogger(__name__)
 
-_ORIENTATIONS_PER_CHUNK = 32_768
+_CHUNK_BYTES = 1 << 20
 _BUSY_PAUSE_SECONDS = 0.02
 
 
@@ -75,6 +75,7 @@ class Service:
             "DescribeDictionary": unary(self._answering(self._describe)),
             "GetOrientations": source(self._streaming(self._orientations)),
             "GetEntries": unary(self._answering(self._entries)),
+            "GetMaster": source(self._streaming(self._master)),
             "Search": unary(self._answering(self._search)),
             "SearchStream": grpc.stream_stream_rpc_method_handler(self._streaming(self._search_stream)),
             "GetStatus": unary(self._answering(self._status)),
@@ -114,9 +115,19 @@ class Service:
         return messages.description_message(engine.description, engine.default_mode)
 
     def _orientations(self, request: bytes, call: _Call) -> Iterator[Message]:
-        table = self._engine(pb.DictionaryRef.FromString(request)).dictionary.orientations
+        return self._chunks(self._engine(pb.DictionaryRef.FromString(request)).dictionary.orientations, call)
+
+    def _master(self, request: bytes, call: _Call) -> Iterator[Message]:
+        wanted = pb.MasterRequest.FromString(request)
+        dictionary = self._engine(wanted.dictionary).dictionary
+        if wanted.phase >= len(dictionary.description.phases):
+            raise InputError(f"The dictionary has no phase {wanted.phase}. They are numbered from 0.")
+        if master := dictionary.master(wanted.phase):
+            yield from self._chunks(master.hemispheres.reshape(-1, master.hemispheres.shape[2]), call)
+
+    def _chunks(self, table: Array, call: _Call) -> Iterator[Message]:
         with self._admission.stream(call.client):
-            for span in spans(len(table), _ORIENTATIONS_PER_CHUNK):
+            for span in spans(len(table), _CHUNK_BYTES // table[0].nbytes):
                 yield messages.fill_array(pb.Array(), table[span])
 
     def _entries(self, request: bytes, call: _Call) -> Message:

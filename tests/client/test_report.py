@@ -24,7 +24,7 @@ def test_the_report_in_a_real_browser(scan_file, server, reference, fine, tmp_pa
         text = page.find_element("tag name", "body").text
         assert page.find_element("tag name", "h1").text == scan.name and not page.find_elements("id", "injected")
         widths = page.execute_script("return Array.from(document.images, image => image.naturalWidth)")
-        assert len(widths) == 7 + 3 * len(examples.point) and min(widths) > 0
+        assert len(widths) == 8 + 3 * len(examples.point) and min(widths) > 0
         assert (
             page.get_log("browser") == []
             and page.execute_script("return performance.getEntriesByType('resource')") == []

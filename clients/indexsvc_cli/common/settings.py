@@ -28,6 +28,10 @@ class SettingsOptions:
     boundary_threshold: float | None
     grain_angle: float
     min_grain_points: int
+    refine: bool
+    screen_height: float | None
+    nlpar: int
+    nlpar_smoothing: float
 
     def settings(self, entries: int, search: "ModeOptions") -> Settings:
         return Settings(
@@ -39,30 +43,51 @@ class SettingsOptions:
             min_significance=self.min_significance,
             grain_angle_deg=self.grain_angle,
             min_grain_points=self.min_grain_points,
+            refine=self.refine,
+            screen_height_mm=self.screen_height,
+            nlpar_radius=self.nlpar,
+            nlpar_smoothing=self.nlpar_smoothing,
             thresholds=Thresholds(
                 anomaly=self.anomaly_threshold, shifted=self.shifted_threshold, boundary=self.boundary_threshold
             ),
         )
 
-    def static(self) -> Background:
-        if self.background in ("auto", "mean", "none"):
-            return cast(Background, self.background)
-        if not Path(self.background).exists():
-            raise InputError(f"--background is auto, mean, none, or an image file. There is no file {self.background}.")
-        return read_image(self.background)
 
+def read_background(choice: str) -> Background:
+    if choice in ("auto", "mean", "none"):
+        return cast(Background, choice)
+    if not Path(choice).exists():
+        raise InputError(f"--background is auto, mean, none, or an image file. There is no file {choice}.")
+    return read_image(choice)
+
+
+background_option = click.option(
+    "--background",
+    metavar="auto|mean|none|FILE",
+    default="auto",
+    show_default=True,
+    help="The static background. auto takes the file's and fits the rest; mean needs many grains.",
+)
 
 settings_options = group(
     "analysis",
     SettingsOptions,
     click.option("-k", "--k", type=int, help="How many neighbours to find.  [default: 40]"),
+    click.option("--refine", is_flag=True, help="Refine each orientation and its rivals against the master pattern."),
     click.option(
-        "--background",
-        metavar="auto|mean|none|FILE",
-        default="auto",
-        show_default=True,
-        help="The static background. auto takes the file's and fits the rest; mean needs many grains.",
+        "--screen-height", type=float, metavar="MM", help="With --refine: follow the pattern centre across the map."
     ),
+    click.option(
+        "--nlpar",
+        type=int,
+        metavar="RADIUS",
+        default=0,
+        is_flag=False,
+        flag_value=3,
+        help="Average like patterns within this many steps, for weak scans.  [3 if no radius is given]",
+    ),
+    click.option("--nlpar-smoothing", metavar="LAMBDA", default=1.0, show_default=True, help="More averages more."),
+    background_option,
     click.option("--highpass", type=float, metavar="PIXELS", help="The σ of the dynamic background; 0 turns it off."),
     click.option(
         "--estimator",

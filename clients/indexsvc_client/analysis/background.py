@@ -9,15 +9,28 @@ Each pattern is kept as its 25 coordinates in that family of backgrounds, so the
 and does not depend on the order in which points arrive.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from indexsvc.arrays import Array, spans, spread_sample, unit
+from indexsvc.arrays import Array, Shape, spans, spread_sample, unit
 from indexsvc.compiled import kernel
-from indexsvc.dictionary import Description
 
 _DEGREE = 4  # `_divide_out` spells out its five terms
 _DARK = 0.3  # Where the background is below this share of its mean, dividing by it would only amplify noise.
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """What preparation needs to know: the pixels to use, and the dictionary's mean pattern if there is one."""
+
+    mask: Array
+    mean_pattern: Array | float = 1.0
+
+    @property
+    def shape(self) -> Shape:
+        return self.mask.shape[0], self.mask.shape[1]
 
 
 class BackgroundModel:
@@ -25,13 +38,11 @@ class BackgroundModel:
 
     terms = (_DEGREE + 1) ** 2
 
-    def __init__(self, description: Description, static: Array | None) -> None:
-        self._reference = np.array(
-            description.mask * (description.mean_pattern if static is None else static), dtype=np.float32
-        )
+    def __init__(self, screen: Screen, static: Array | None) -> None:
+        self._reference = np.array(screen.mask * (screen.mean_pattern if static is None else static), dtype=np.float32)
         self._down, self._across = (
             np.ascontiguousarray(legvander(np.linspace(-1, 1, size), _DEGREE).T, dtype=np.float32)
-            for size in description.shape
+            for size in screen.shape
         )
         family = np.einsum("ar,bc,rc->abrc", self._down, self._across, self._reference, dtype=float).reshape(
             self.terms, -1

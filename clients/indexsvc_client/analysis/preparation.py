@@ -4,7 +4,7 @@ A pattern is divided by the static background times a polynomial that is fitted 
 Dividing by its own blur would not do: at the edge of the screen a blur is biased wherever the background slopes.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from indexsvc.arrays import Array, shape_text
 from indexsvc.compiled import for_spans, kernel
 from indexsvc.dictionary import Description
 from indexsvc.errors import InputError
-from indexsvc_client.analysis.background import BackgroundModel
+from indexsvc_client.analysis.background import BackgroundModel, Screen
 from indexsvc_client.analysis.binning import bin_patterns, check_binnable
 from indexsvc_client.analysis.highpass import HighPass
 
@@ -42,28 +42,18 @@ class Preparer:
         static: The static background, at the camera's or the dictionary's size.
         highpass_px: The σ of the blur, in the dictionary's pixels. The default is 1/25 of the shorter side; 0
             turns off all dynamic correction.
-        lit: bool, in the dictionary's shape: the pixels that the screen covers, if that is fewer than it matches.
     """
 
     def __init__(
-        self,
-        description: Description,
-        static: ArrayLike | None = None,
-        highpass_px: float | None = None,
-        lit: ArrayLike | None = None,
+        self, screen: Screen | Description, static: ArrayLike | None = None, highpass_px: float | None = None
     ) -> None:
-        if lit is not None:
-            if np.shape(lit) != description.shape or np.count_nonzero(np.logical_and(lit, description.mask)) < 32:
-                raise InputError(
-                    f"The lit pixels must be a {shape_text(description.shape)} mask that leaves something to match."
-                )
-            description = replace(description, mask=np.logical_and(lit, description.mask))
-        mask, self._shape = description.mask, description.shape
+        screen = Screen(screen.mask, screen.mean_pattern)
+        mask, self._shape = screen.mask, screen.shape
         self.highpass_px = min(self._shape) * _SIGMA_SHARE if highpass_px is None else float(highpass_px)
         if not (self.highpass_px == 0 or 0.5 <= self.highpass_px <= max(self._shape)):
             raise InputError(f"The high-pass σ must be 0, or 0.5 to {max(self._shape)} pixels, not {highpass_px}.")
-        self.static = None if static is None else binned_background(static, description)
-        self.background = BackgroundModel(description, self.static)
+        self.static = None if static is None else binned_background(static, screen)
+        self.background = BackgroundModel(screen, self.static)
         self.mask = np.ascontiguousarray(mask).copy()
         self._highpass = HighPass(mask, self.highpass_px)
 
@@ -96,16 +86,16 @@ def prepare_patterns(
     return Preparer(description, static, highpass_px)(np.asarray(patterns)).queries
 
 
-def binned_background(static: ArrayLike, description: Description) -> Array:
+def binned_background(static: ArrayLike, screen: Screen) -> Array:
     """A static background in the dictionary's shape, with a mean of 1 inside the mask and 0 outside."""
     image = np.asarray(static)
     if image.ndim != 2 or image.dtype.kind not in "uif":
         raise InputError(f"A static background is one grey image, not an array of shape {shape_text(image.shape)}.")
-    check_binnable((image.shape[0], image.shape[1]), description.shape, "The static background")
-    binned = np.where(description.mask, bin_patterns(image[None], description.shape)[0], 0)
-    if not (np.isfinite(binned).all() and binned.min() >= 0 and np.count_nonzero(binned) > description.pixels / 4):
+    check_binnable((image.shape[0], image.shape[1]), screen.shape, "The static background")
+    binned = np.where(screen.mask, bin_patterns(image[None], screen.shape)[0], 0)
+    if not (np.isfinite(binned).all() and binned.min() >= 0 and np.count_nonzero(binned) > screen.mask.sum() / 4):
         raise InputError("The static background must be finite, not negative, and mostly above zero.")
-    return (binned / binned[description.mask].mean(dtype=np.float64)).astype(np.float32)
+    return (binned / binned[screen.mask].mean(dtype=np.float64)).astype(np.float32)
 
 
 @kernel

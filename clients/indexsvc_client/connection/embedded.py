@@ -8,6 +8,7 @@ from indexsvc.arrays import Array
 from indexsvc.dictionary import Description, Dictionary, open_dictionary
 from indexsvc.errors import InputError
 from indexsvc.files import PathLike
+from indexsvc.forward import MasterPattern
 from indexsvc.search import Devices, Engine, Hits, SearchOptions
 from indexsvc_client.connection.searcher import Searcher
 
@@ -41,6 +42,9 @@ class EmbeddedSearcher(Searcher):
 
     def entries(self, ids: ArrayLike) -> Array:
         return self._engine.dictionary.patterns(self.description.checked_ids(ids))
+
+    def masters(self) -> list[MasterPattern]:
+        return list(filter(None, map(self._engine.dictionary.master, range(len(self.description.phases)))))
 
     def expect(self, patterns: int) -> None:
         if patterns * 50 > self.description.entries:  # They will touch most of the dictionary.

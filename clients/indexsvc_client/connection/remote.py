@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from indexsvc.arrays import Array, spans
 from indexsvc.dictionary import Description
 from indexsvc.files import PathLike
+from indexsvc.forward import MasterPattern
 from indexsvc.search import Hits, SearchOptions
 from indexsvc.search.request import PATTERN_TYPES, checked_patterns, plain_patterns
 from indexsvc.wire import messages
@@ -54,9 +55,20 @@ class Client(Searcher):
 
     @functools.cached_property
     def orientations(self) -> Array:
-        link, reference = self._link, self._reference
-        chunks = link.persist(lambda: list(link.stub.GetOrientations(reference, metadata=link.metadata)))
-        return np.concatenate([messages.to_array(chunk) for chunk in chunks])
+        return np.concatenate(self._download(self._link.stub.GetOrientations, self._reference))
+
+    def _download(self, method: Any, request: Any) -> list[Array]:
+        chunks = self._link.persist(lambda: list(method(request, metadata=self._link.metadata)))
+        return [messages.to_array(chunk) for chunk in chunks]
+
+    def masters(self) -> list[MasterPattern]:
+        masters = []
+        for number, phase in enumerate(self.description.phases):
+            if chunks := self._download(
+                self._link.stub.GetMaster, pb.MasterRequest(dictionary=self._reference, phase=number)
+            ):
+                masters.append(MasterPattern(phase, np.concatenate(chunks).reshape(2, -1, chunks[0].shape[1])))
+        return masters
 
     @property
     def default_mode(self) -> str:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from indexsvc.arrays import Array
 from indexsvc.dictionary import Description
+from indexsvc.forward import MasterPattern
 from indexsvc.search import Hits, SearchOptions
 
 
@@ -35,6 +36,10 @@ class Searcher(ABC):
     @abstractmethod
     def entries(self, ids: ArrayLike) -> Array:
         """The simulated patterns (n, rows, columns) that have these IDs, of unit length and 0 outside the mask."""
+
+    @abstractmethod
+    def masters(self) -> list[MasterPattern]:
+        """The master pattern of each phase; none if the dictionary was imported."""
 
     @abstractmethod
     def close(self) -> None:

@@ -45,6 +45,8 @@ def follow_scan(
         raise InputError(
             "The mean of a scan is not known until it ends. With --follow, give a background file, or none."
         )
+    if settings and settings.nlpar_radius:
+        raise InputError("NLPAR needs the rows that are still to come, so it cannot be used with --follow.")
     if not idle_s > 0:
         raise InputError(f"The idle timeout must be a positive number of seconds, not {idle_s}.")
     searcher.expect(searcher.description.entries)

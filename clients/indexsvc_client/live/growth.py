@@ -45,7 +45,7 @@ class GrowingScan:
         self._in_place = unfilled or scan.fills_in_place
         self.grid: MapGrid | None = None
         if scan.sparse and options.map_shape:
-            self.grid = replace(MapGrid.full(options.map_shape), hexagonal=options.hexagonal)
+            self.grid = replace(MapGrid.full(options.map_shape, scan.grid.step_um), hexagonal=options.hexagonal)
         elif not scan.sparse and (
             scan.stored < len(scan) or options.map_shape or (unfilled and not scan.fills_in_place)
         ):

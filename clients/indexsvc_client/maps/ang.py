@@ -112,6 +112,6 @@ def write_ang(
             np.where(indexed, np.maximum(points["score"], 0), -1),
             points["phase"] + 1,
             points["pixel_class"],
-            np.where(indexed, points["spread_deg"], 180),
+            np.where(indexed, points["error_deg"], 180),
         ],
     )

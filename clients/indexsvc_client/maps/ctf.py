@@ -77,7 +77,7 @@ def write_ctf(
             np.where(indexed, 8, 0),
             np.where(indexed, 0, 3),
             *np.degrees(euler).T,
-            np.nan_to_num(points["spread_deg"]),
+            np.nan_to_num(points["error_deg"]),
             *(
                 np.rint(255 * np.clip(np.nan_to_num(points[name]), 0, 1))
                 for name in ("score", "neighborhood_similarity")

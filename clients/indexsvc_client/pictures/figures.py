@@ -135,6 +135,7 @@ def figures(result: IndexResult) -> dict[str, Callable[[], Figure]]:
         ),
         "histograms": lambda: histogram_figure(result),
     }
+    makers["error"] = lambda: scalar_figure(result, result.error_deg, "Error bound, at 95%", "degrees", None, "magma")
     makers["grains"] = lambda: grain_figure(result)
     if len(result.phases) > 1:
         labels = ["not indexed", *(phase.name for phase in result.phases)]

@@ -12,6 +12,7 @@ from indexsvc.arrays import Array, Shape, spans, spread_sample
 from indexsvc.errors import InputError
 from indexsvc.files import PathLike
 from indexsvc_client.analysis.binning import check_binnable
+from indexsvc_client.analysis.drift import PcShift, shifts_from_geometry
 from indexsvc_client.analysis.grid import MapGrid, checked_positions
 from indexsvc_client.connection import Searcher
 from indexsvc_client.ordered import ordered_map
@@ -30,15 +31,19 @@ _IN_FLIGHT = 3
 _EXISTING = ("refuse", "resume", "replace")
 
 
-_Piece = tuple[int, Array, Array, Array]  # a running number, rows, columns and patterns
+_Piece = tuple[int, Array, Array, Array, Array | None]  # a running number, and the fields of a `Batch`
 
 
 class Batch(NamedTuple):
-    """Patterns (n, height, width) and their map positions (n,); or one pattern and its row and column."""
+    """Patterns (n, height, width) and their map positions (n,); or one pattern and its row and column.
+
+    `queries`, if given, are prepared patterns to search in their place.
+    """
 
     row: ArrayLike
     col: ArrayLike
     patterns: ArrayLike
+    queries: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,7 @@ class Indexer:
 
     Args:
         static, lit: The static background, and the pixels that the screen covers; see `Preparer`.
+        pc_shift: For refinement: how far each point's pattern centre is from the dictionary's.
         grid: The positions to expect, or the shape of a full map. Without it the map grows to fit, and the points on
             its far edges settle only at the end.
         hexagonal: Odd rows are shifted right by half a step. A `MapGrid` says so itself.
@@ -81,6 +87,7 @@ class Indexer:
         *,
         static: ArrayLike | None = None,
         lit: ArrayLike | None = None,
+        pc_shift: PcShift | None = None,
         grid: MapGrid | Shape | None = None,
         hexagonal: bool = False,
         live: bool = False,
@@ -98,6 +105,11 @@ class Indexer:
         hexagonal, self.expected = hexagonal if grid is None else grid.hexagonal, None if grid is None else len(grid)
         self._index, self._out = PointIndexer(searcher, settings, static, lit, live), out
         self.prepare, self._shape = self._index.prepare, description.shape
+        if settings.screen_height_mm is not None and description.detector:
+            if grid is None:
+                raise InputError("The pattern centre's movement is measured from the map's middle. Give --map-shape.")
+            pc_shift = shifts_from_geometry(grid, description.detector, settings.screen_height_mm)
+        self._pc_shift = pc_shift
         self._held: dict[int, _Piece] = {}
         self._numbers = itertools.count()
         whole_map: dict[str, Any] = {
@@ -106,7 +118,7 @@ class Indexer:
         }
         whole_map |= {"grain_angle_deg": settings.grain_angle_deg, "min_grain_points": settings.min_grain_points}
         self.record: dict[str, Any] = {
-            "settings": self._index.recipe() | whole_map,
+            "settings": self._index.recipe() | whole_map | {"moving_pc": pc_shift is not None},
             "device": self._index.device,
             "dictionary": description.summary()
             | {"similarity_ceiling": float(np.linalg.norm(description.mean_pattern))},
@@ -154,7 +166,7 @@ class Indexer:
             yield from (piece for number, piece in held.items() if number not in sent)
             sent = set(held)
 
-    def _take(self, rows: ArrayLike, cols: ArrayLike, given: ArrayLike) -> None:
+    def _take(self, rows: ArrayLike, cols: ArrayLike, given: ArrayLike, queries: Array | None = None) -> None:
         row, col, patterns = checked_positions(rows, "row"), checked_positions(cols, "column"), np.asarray(given)
         patterns = patterns[None] if patterns.ndim == 2 else patterns
         if patterns.ndim != 3 or patterns.dtype.kind not in "uif" or not len(row) == len(col) == len(patterns):
@@ -162,15 +174,24 @@ class Indexer:
                 f"A batch has {len(row)} rows, {len(col)} columns and {patterns.dtype} patterns of shape "
                 f"{patterns.shape}."
             )
+        if self.record["settings"]["nlpar_radius"] and queries is None:
+            raise InputError("NLPAR needs the whole map at hand. Use index_scan.")
         check_binnable((patterns.shape[1], patterns.shape[2]), self._shape, "A batch")
         fresh = self._occupancy.claim(row, col)
         for part in (fresh[span] for span in spans(len(fresh), BATCH)):
             number = next(self._numbers)
-            self._held[number] = number, row[part], col[part], patterns[part]
+            self._held[number] = (
+                number,
+                row[part],
+                col[part],
+                patterns[part],
+                None if queries is None else queries[part],
+            )
 
     def _process(self, piece: _Piece) -> tuple[int, Columns]:
-        number, row, col, patterns = piece
-        return number, {"row": row, "col": col, **self._index(patterns)}
+        number, row, col, patterns, queries = piece
+        shifts = self._pc_shift(row, col) if self._pc_shift else None
+        return number, {"row": row, "col": col, **self._index(patterns, queries, shifts)}
 
     def check_stored(self, read: Callable[[int, int], Array | None]) -> None:
         """Refuse to go on if a sample of the stored points did not come from what `read(row, col)` gives."""

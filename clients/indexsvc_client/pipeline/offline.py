@@ -11,17 +11,18 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from indexsvc.arrays import Array, Shape, spans, spread_sample
-from indexsvc.dictionary import Description
 from indexsvc.errors import IndexsvcError, InputError
 from indexsvc.files import PathLike
 from indexsvc.progress import Progress, silent
-from indexsvc_client.analysis.background import static_suits
+from indexsvc_client.analysis.background import Screen, static_suits
 from indexsvc_client.analysis.binning import bin_patterns, check_binnable
+from indexsvc_client.analysis.drift import shifts_from_centres
 from indexsvc_client.analysis.grid import MapGrid
 from indexsvc_client.analysis.preparation import binned_background
 from indexsvc_client.analysis.screen import lit_pixels
 from indexsvc_client.connection import Searcher
 from indexsvc_client.maps import OrientationMap
+from indexsvc_client.pipeline.averaging import averaged_batches
 from indexsvc_client.pipeline.examples import pick_examples
 from indexsvc_client.pipeline.indexer import BATCH, Batch, Indexer
 from indexsvc_client.pipeline.settings import Settings
@@ -67,7 +68,12 @@ def index_scan(
             start_indexer(scan, scan.grid, searcher, settings, background, out, resume, live=False)
         )
         progress("Indexing", len(indexer), len(scan))
-        for _ in indexer.run(new_batches(scan, indexer)):
+        averaging = (settings.nlpar_radius, settings.nlpar_smoothing) if settings and settings.nlpar_radius else None
+        if averaging and not scan.mapped:
+            raise InputError(
+                f"NLPAR averages neighbours, but {scan} does not say how its points lie. Give --map-shape."
+            )
+        for _ in indexer.run(averaged_batches(scan, indexer, *averaging) if averaging else new_batches(scan, indexer)):
             progress("Indexing", len(indexer), len(scan))
         progress("Classifying", 0, 0)
         return indexer.finish(extend=functools.partial(add_from_scan, scan, searcher, indexer, reference))
@@ -123,7 +129,17 @@ def start_indexer(
     lit = lit_pixels(first)
     if hidden := np.count_nonzero(description.mask & ~lit):
         _log.info("%d of the dictionary's pixels lie outside the screen, and are left out.", hidden)
-    static, source = choose_static(scan, first, replace(description, mask=description.mask & lit), background)
+    static, source = choose_static(scan, first, Screen(description.mask & lit), background)
+    pc_shift = None
+    if (
+        settings
+        and settings.refine
+        and not settings.screen_height_mm
+        and not live
+        and scan.metadata.centres is not None
+    ):
+        _log.info("Refinement follows the pattern centre of each point, as the file has it.")
+        pc_shift = shifts_from_centres(scan.grid, scan.metadata.centres)
     record: dict[str, Any] = {
         "name": scan.path and scan.path.name,
         "format": scan.format,
@@ -138,6 +154,7 @@ def start_indexer(
         settings,
         static=static,
         lit=lit,
+        pc_shift=pc_shift,
         grid=grid,
         hexagonal=scan.grid.hexagonal,
         live=live,
@@ -166,34 +183,32 @@ def first_pattern(scan: Scan, shape: Shape) -> Array:
     return np.full(shape, np.nan, np.float32)
 
 
-def choose_static(
-    scan: Scan, first: Array, description: Description, background: Background
-) -> tuple[Array | None, str]:
+def choose_static(scan: Scan, first: Array, screen: Screen, background: Background) -> tuple[Array | None, str]:
     """The static background to divide by, and where it came from."""
     if not isinstance(background, str):
         return background, "given"
     if background == "mean":
-        return _mean_pattern(scan, description), "mean"
+        return _mean_pattern(scan, screen), "mean"
     if background not in ("auto", "none"):
         raise InputError(f"The background is an image, or one of auto, mean and none; not {background!r}.")
     stored = scan.metadata.static_background
     if background == "none" or stored is None:
         return None, "none"
     try:
-        profile = binned_background(stored, description)
+        profile = binned_background(stored, screen)
     except InputError as error:
         _log.info("The file's static background is not used. %s", error)
         return None, "none"
-    if static_suits(first[None], profile, description.mask):
+    if static_suits(first[None], profile, screen.mask):
         return stored, "file"
     _log.info("The patterns are already corrected, so the file's static background is not used.")
     return None, "none"
 
 
-def _mean_pattern(scan: Scan, description: Description) -> Array:
-    total = np.zeros(description.shape)
+def _mean_pattern(scan: Scan, screen: Screen) -> Array:
+    total = np.zeros(screen.shape)
     for point in spread_sample(scan.stored, _MEAN_SAMPLE):
-        image = np.where(description.mask, bin_patterns(scan.read(int(point), 1), description.shape)[0], 0)
+        image = np.where(screen.mask, bin_patterns(scan.read(int(point), 1), screen.shape)[0], 0)
         if np.isfinite(image).all() and image.mean() > 0:
             total += image / image.mean()
     return total

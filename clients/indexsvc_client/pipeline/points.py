@@ -1,4 +1,4 @@
-"""The part of the pipeline in which each pattern stands alone: prepare, search, estimate."""
+"""The part of the pipeline in which each pattern stands alone: prepare, search, estimate, refine."""
 
 from dataclasses import asdict
 from typing import Any
@@ -7,11 +7,17 @@ import numpy as np
 import xxhash
 from numpy.typing import ArrayLike
 
-from indexsvc.arrays import Array
+from indexsvc.arrays import Array, shape_text
 from indexsvc.crystal import euler_from_quaternions
+from indexsvc.errors import InputError
+from indexsvc.search import Hits
 from indexsvc.search.request import chance_level
-from indexsvc_client.analysis.orientation import estimate_orientations, neighbour_count
+from indexsvc_client.analysis.background import Screen
+from indexsvc_client.analysis.orientation import Estimates, estimate_orientations, neighbour_count
+from indexsvc_client.analysis.peaks import find_peaks, stands_out
 from indexsvc_client.analysis.preparation import Preparer
+from indexsvc_client.analysis.refinement import Refiner
+from indexsvc_client.analysis.uncertainty import grid_bound_deg
 from indexsvc_client.connection import Searcher
 from indexsvc_client.pipeline.settings import Settings
 from indexsvc_client.results.table import Columns
@@ -27,7 +33,20 @@ class PointIndexer:
         self._description = description = searcher.description
         # Fixing the mode here keeps it the same even if the server comes back on another device.
         self.options = settings.search.resolved(description, searcher.default_mode)
-        self.prepare = Preparer(description, static, settings.highpass_px, lit)
+        mask = description.mask
+        if lit is not None and (np.shape(lit) != description.shape or (mask := np.logical_and(lit, mask)).sum() < 32):
+            raise InputError(
+                f"The lit pixels must be a {shape_text(description.shape)} mask that leaves some to match."
+            )
+        self.prepare = Preparer(Screen(mask, description.mean_pattern), static, settings.highpass_px)
+        self._refiner = None
+        if settings.refine:
+            masters = searcher.masters()
+            if not masters or description.detector is None:
+                raise InputError(
+                    f"Refinement needs master patterns, and the imported dictionary {description.name} has none."
+                )
+            self._refiner = Refiner(masters, description.detector, mask)
         self._table = searcher.orientations
         self._least = (
             chance_level(description.entries) if settings.min_significance is None else settings.min_significance
@@ -46,20 +65,56 @@ class PointIndexer:
             "estimator": settings.estimator,
             "estimator_k": min(neighbour_count(settings.estimator, settings.estimator_k), self.options.k),
             "min_significance": self._least,
+            "refine": settings.refine,
+            "screen_height_mm": settings.screen_height_mm,
+            "nlpar_radius": settings.nlpar_radius,
+            "nlpar_smoothing": settings.nlpar_smoothing if settings.nlpar_radius else None,
         }
 
-    def __call__(self, patterns: Array) -> Columns:
-        prepared = self.prepare(patterns)
-        hits = self._searcher.search_with(prepared.queries, self.options, live=self._live)
-        matched = np.where((hits.significance >= self._least)[:, None], hits.ids, -1)
-        estimator = self._settings.estimator, self._settings.estimator_k
-        estimates = estimate_orientations(matched, hits.scores, self._table, self._description, *estimator)
-        return {
+    def __call__(self, patterns: Array, queries: Array | None = None, pc_shifts: Array | None = None) -> Columns:
+        """`queries` are searched in the place of the prepared patterns, if there are any."""
+        description, settings, prepared = self._description, self._settings, self.prepare(patterns)
+        queries = prepared.queries if queries is None else queries
+        hits = self._searcher.search_with(queries, self.options, live=self._live)
+        peaks, matched = find_peaks(hits.ids, self._table, description), hits.significance >= self._least
+        if settings.min_significance is None:
+            matched &= stands_out(hits.scores, hits.significance, peaks)
+        ids = np.where(matched[:, None], hits.ids, -1)
+        estimates = estimate_orientations(
+            ids, hits.scores, self._table, description, settings.estimator, settings.estimator_k
+        )
+        bound = grid_bound_deg(hits.scores[:, 0], int(self.prepare.mask.sum()), description.spacing_deg)
+        columns = {
             "phase": estimates.phase,
             "euler_rad": euler_from_quaternions(estimates.orientation),
             "kappa": estimates.kappa.astype(np.float32),
+            "error_deg": np.where(matched, bound, np.nan).astype(np.float32),
             "significance": hits.significance,
             "neighbor_ids": hits.ids,
             "neighbor_scores": hits.scores,
             "background_moments": prepared.moments,
         }
+        if self._refiner is None:
+            return columns
+        refined = self._refiner(
+            queries, *self._candidates(hits, np.where(matched[:, None], peaks, -1), estimates), pc_shifts
+        )
+        return columns | {
+            "phase": refined.phase,
+            "euler_rad": euler_from_quaternions(refined.orientation),
+            "error_deg": refined.error_deg.astype(np.float32),
+            "refined_score": refined.score.astype(np.float32),
+            "unrefined_phase": columns["phase"],
+            "unrefined_euler_rad": columns["euler_rad"],
+            "runner_up_phase": refined.runner_up_phase,
+            "runner_up_euler_rad": euler_from_quaternions(refined.runner_up_orientation),
+            "runner_up_margin": refined.margin.astype(np.float32),
+        }
+
+    def _candidates(self, hits: Hits, peaks: Array, estimates: Estimates) -> tuple[Array, Array, Array]:
+        """The phases, orientations and scores to refine from: the estimate, and the best entry of each other peak."""
+        ids = np.where(peaks >= 0, np.take_along_axis(hits.ids, peaks, axis=1), -1)
+        starts = self._table[ids]
+        if self._settings.estimator == "robust":  # The plain mean may lie between two grains.
+            starts[:, 0] = np.where(ids[:, :1] >= 0, estimates.orientation, starts[:, 0])
+        return self._description.phase_of(ids), starts, np.take_along_axis(hits.scores, peaks, axis=1)

@@ -6,6 +6,7 @@ from indexsvc.errors import InputError
 from indexsvc.search import SearchOptions
 from indexsvc_client.analysis.classifier import Thresholds
 from indexsvc_client.analysis.grains import check_grain_settings
+from indexsvc_client.analysis.nlpar import check_nlpar
 from indexsvc_client.analysis.orientation import neighbour_count
 
 
@@ -19,9 +20,14 @@ class Settings:
         fit_background: Take mean similarity against the scan's own background. If False it is taken against the static
             background alone, or with none against the dictionary's, exactly as in the paper.
         estimator, estimator_k: The orientation estimator and its number of neighbours; see `estimate_orientations`.
-        min_significance: A pattern whose best match is less significant is not indexed. The default is `chance_level`.
+        min_significance: A pattern whose best match is less significant is not indexed. By default it must beat
+            `chance_level` and pass `stands_out`.
         thresholds: Thresholds of the decision tree that are not to be fitted.
         grain_angle_deg, min_grain_points: See `segment_grains`.
+        refine: Refine each orientation, and its rivals, against the master pattern.
+        screen_height_mm: For refinement: the height of screen that a pattern covers. With the map's step, it gives
+            the movement of the pattern centre.
+        nlpar_radius, nlpar_smoothing: Average like patterns within this many steps, with this λ; see `nlpar`.
     """
 
     search: SearchOptions = field(default_factory=SearchOptions)
@@ -33,10 +39,17 @@ class Settings:
     thresholds: Thresholds = field(default_factory=Thresholds)
     grain_angle_deg: float = 5.0
     min_grain_points: int = 1
+    refine: bool = False
+    screen_height_mm: float | None = None
+    nlpar_radius: int = 0
+    nlpar_smoothing: float = 1.0
 
     def __post_init__(self) -> None:
         neighbour_count(self.estimator, self.estimator_k)
         check_grain_settings(self.grain_angle_deg, self.min_grain_points)
+        check_nlpar(self.nlpar_radius, self.nlpar_smoothing)
+        if self.screen_height_mm is not None and not self.refine:
+            raise InputError("The screen's height is for refinement. Add --refine.")
         if self.search.space != "compensated":
             raise InputError("Indexing searches the compensated space. Raw space is for `search` alone.")
         if self.estimator_k and self.estimator_k > self.search.k:

@@ -35,18 +35,24 @@ def matching_points(grid: MapGrid, reference: OrientationMap) -> Array:
 def compare_with(result: IndexResult, reference: OrientationMap) -> IndexResult:
     """The result with its misorientation to a reference, and a warning if a constant offset explains it.
 
-    Each of our phases is paired with the reference's phase that most of its points have. Angles are taken under the
-    Laue class, since other programs do not tell apart what only a missing inversion centre does.
+    Each of our phases is paired with the reference's phase that most of its points have, unless a commoner one took it.
+    Angles are taken under the Laue class, since other programs do not tell apart what only a missing inversion centre
+    does.
     """
     match = matching_points(result.grid, reference)
     their_phase = np.where(match >= 0, reference.phase[match], -1)
     both = result.indexed & (their_phase >= 0)
     angles, offset = np.full(len(result), np.nan, np.float32), None
+    paired = set()
     for number in np.argsort(-np.bincount(result.phase[both]), kind="stable"):
         phase, own = result.phases[number], both & (result.phase == number)
         if not own.any():
             break
-        points = np.flatnonzero(own & (their_phase == np.bincount(their_phase[own]).argmax()))
+        partner = np.bincount(their_phase[own]).argmax()
+        if partner in paired:
+            continue
+        paired.add(partner)
+        points = np.flatnonzero(own & (their_phase == partner))
         if np.isnan(angles).all():  # the commonest phase
             some = points[spread_sample(len(points), 1000)]
             ours = quaternions_from_euler(result.euler_rad[some])

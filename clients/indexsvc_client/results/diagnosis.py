@@ -52,7 +52,7 @@ def diagnose(significance: Array, indexed: Array, run: dict[str, Any]) -> tuple[
         warnings.append("No pattern could be searched: all are blank, saturated or not finite.")
     elif (typical := float(np.median(significance[searched]))) < _CONVINCING:
         dictionary = run["dictionary"]
-        causes = ["the pattern centre, its convention or a tilt is wrong (5° of camera tilt removes all likeness)"]
+        causes = ["the pattern centre or its convention is wrong (indexsvc calibrate fits it)"]
         causes.append(f"the sample is not {' or '.join(phase['name'] for phase in dictionary['phases'])}")
         if run["settings"]["static_background"] is None:
             causes.append("the screen has flaws or dark corners (--background, or build with --mask circle)")
@@ -60,6 +60,10 @@ def diagnose(significance: Array, indexed: Array, run: dict[str, Any]) -> tuple[
             f"The matches are weak, so orientations may be wrong: {indexed.mean():.0%} of the points are indexed, and "
             f"the median significance is {typical:.1f}, where chance gives 5 and good patterns over 12. Unless the "
             f"patterns are very noisy, check whether {'; '.join(causes[:-1])}; or {causes[-1]}."
+        )
+    elif (share := np.count_nonzero(~indexed & (significance >= _DOUBTFUL)) / len(indexed)) > 0.02:
+        warnings.append(
+            f"{share:.0%} of the points have bands but are not indexed. The dictionary may lack their phase."
         )
     elif (share := np.count_nonzero(indexed & (significance < _DOUBTFUL)) / len(indexed)) > 0.05:
         warnings.append(

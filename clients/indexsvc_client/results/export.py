@@ -16,7 +16,7 @@ from indexsvc_client.results.result import IndexResult
 
 _log = logging.getLogger(__name__)
 
-_FIELDS = ("phase", "euler_rad", "score", "significance", "pixel_class", "spread_deg", "neighborhood_similarity")
+_FIELDS = ("phase", "euler_rad", "score", "significance", "pixel_class", "error_deg", "neighborhood_similarity")
 
 
 def is_export(path: PathLike) -> bool:

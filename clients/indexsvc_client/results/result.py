@@ -48,8 +48,15 @@ class IndexResult:
     pixel_class: Array
     kappa: Array
     spread_deg: Array
+    error_deg: Array
     grain_id: Array
     background_moments: Array
+    refined_score: Array | None = None
+    unrefined_phase: Array | None = None
+    unrefined_euler_rad: Array | None = None
+    runner_up_phase: Array | None = None
+    runner_up_euler_rad: Array | None = None
+    runner_up_margin: Array | None = None
     reference_misorientation_deg: Array | None = None
     grains: Grains
     examples: Examples | None = None
@@ -98,6 +105,7 @@ class IndexResult:
             "indexed": int(indexed.sum()),
             "median_score": float(np.median(self.score[indexed])) if indexed.any() else None,
             "median_significance": float(np.median(self.significance[indexed])) if indexed.any() else None,
+            "median_error_deg": float(np.median(self.error_deg[indexed])) if indexed.any() else None,
             "classes": {kind.name.lower(): int(counts[kind]) for kind in PixelClass},
             "phase_points": np.bincount(self.phase[indexed], minlength=len(self.phases)).tolist(),
             "grains": len(self.grains),

@@ -42,6 +42,13 @@ def result_rows(summary: dict[str, Any]) -> Rows:
         rows.append(
             ("Median match", f"score {summary['median_score']:.3f}, significance {summary['median_significance']:.1f}")
         )
+        refined = "refined" if settings["refine"] else "not refined"
+        rows.append(
+            (
+                "Error bound",
+                f"median {summary['median_error_deg']:.2f}° at 95%, {refined}; it leaves out errors of geometry",
+            )
+        )
     if len(dictionary["phases"]) > 1:
         shares = zip(dictionary["phases"], summary["phase_points"], strict=True)
         rows.append(("Phases", ", ".join(f"{phase['name']} {count / points:.1%}" for phase, count in shares)))

@@ -49,12 +49,14 @@ class ScanMetadata:
 
     Attributes:
         geometry: The fields of a `Detector` that the file states, with the mean pattern centre.
+        centres: The pattern centre (n, 3) of each point, in Bruker's convention, if they differ. NaN where it has none.
         reference: The orientations that the maker's software found.
         notes: What the reader chose or left out.
         warnings: What it could not be sure of.
     """
 
     geometry: dict[str, Any] = field(default_factory=dict)
+    centres: Array | None = None
     static_background: Array | None = None
     reference: OrientationMap | None = None
     notes: list[str] = field(default_factory=list)

@@ -24,17 +24,17 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cindexsvc/wire/v1/index.proto\x12\x0bindexsvc.v1\"\xb0\x01\n\x05\x41rray\x12%\n\x04type\x18\x01 \x01(\x0e\x32\x17.indexsvc.v1.Array.Type\x12\r\n\x05shape\x18\x02 \x03(\r\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"c\n\x04Type\x12\x14\n\x10TYPE_UNSPECIFIED\x10\x00\x12\t\n\x05UINT8\x10\x01\x12\n\n\x06UINT16\x10\x02\x12\t\n\x05INT16\x10\x03\x12\t\n\x05INT32\x10\x04\x12\x0b\n\x07\x46LOAT32\x10\x05\x12\x0b\n\x07\x46LOAT64\x10\x06\"2\n\rDictionaryRef\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\t\"M\n\x0e\x45ntriesRequest\x12.\n\ndictionary\x18\x01 \x01(\x0b\x32\x1a.indexsvc.v1.DictionaryRef\x12\x0b\n\x03ids\x18\x02 \x03(\r\"\xc7\x01\n\rSearchOptions\x12\x0e\n\x01k\x18\x01 \x01(\rH\x00\x88\x01\x01\x12\x1f\n\x04mode\x18\x02 \x01(\x0e\x32\x11.indexsvc.v1.Mode\x12!\n\x05space\x18\x03 \x01(\x0e\x32\x12.indexsvc.v1.Space\x12\x12\n\x05nlist\x18\x04 \x01(\rH\x01\x88\x01\x01\x12\x13\n\x06nprobe\x18\x05 \x01(\rH\x02\x88\x01\x01\x12\x13\n\x06\x65\x66\x66ort\x18\x06 \x01(\x01H\x03\x88\x01\x01\x42\x04\n\x02_kB\x08\n\x06_nlistB\t\n\x07_nprobeB\t\n\x07_effort\"\xa0\x01\n\rSearchRequest\x12.\n\ndictionary\x18\x01 \x01(\x0b\x32\x1a.indexsvc.v1.DictionaryRef\x12$\n\x08patterns\x18\x02 \x01(\x0b\x32\x12.indexsvc.v1.Array\x12+\n\x07options\x18\x03 \x01(\x0b\x32\x1a.indexsvc.v1.SearchOptions\x12\x0c\n\x04live\x18\x04 \x01(\x08\"\xe9\x01\n\x0eSearchResponse\x12\x1f\n\x03ids\x18\x01 \x01(\x0b\x32\x12.indexsvc.v1.Array\x12\"\n\x06scores\x18\x02 \x01(\x0b\x32\x12.indexsvc.v1.Array\x12+\n\x0fmean_similarity\x18\x03 \x01(\x0b\x32\x12.indexsvc.v1.Array\x12(\n\x0csignificance\x18\x04 \x01(\x0b\x32\x12.indexsvc.v1.Array\x12+\n\x07options\x18\x05 \x01(\x0b\x32\x1a.indexsvc.v1.SearchOptions\x12\x0e\n\x06\x64\x65vice\x18\x06 \x01(\t\"L\n\x05Phase\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0bspace_group\x18\x02 \x01(\t\x12\x0f\n\x07lattice\x18\x03 \x03(\x01\x12\x0f\n\x07\x65ntries\x18\x04 \x01(\r\"p\n\x08\x44\x65tector\x12\n\n\x02pc\x18\x01 \x03(\x01\x12\x17\n\x0fsample_tilt_deg\x18\x02 \x01(\x01\x12\x17\n\x0f\x63\x61mera_tilt_deg\x18\x03 \x01(\x01\x12\x13\n\x0b\x61zimuth_deg\x18\x04 \x01(\x01\x12\x11\n\ttwist_deg\x18\x05 \x01(\x01\"\xd2\x02\n\nDictionary\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\t\x12\x0f\n\x07\x65ntries\x18\x03 \x01(\r\x12\x0c\n\x04rows\x18\x04 \x01(\r\x12\x0f\n\x07\x63olumns\x18\x05 \x01(\r\x12\"\n\x06phases\x18\x06 \x03(\x0b\x32\x12.indexsvc.v1.Phase\x12\'\n\x08\x64\x65tector\x18\x07 \x01(\x0b\x32\x15.indexsvc.v1.Detector\x12\x11\n\x04grid\x18\x08 \x01(\rH\x00\x88\x01\x01\x12\x13\n\x0bspacing_deg\x18\t \x01(\x01\x12 \n\x04mask\x18\n \x01(\x0b\x32\x12.indexsvc.v1.Array\x12(\n\x0cmean_pattern\x18\x0b \x01(\x0b\x32\x12.indexsvc.v1.Array\x12\'\n\x0c\x64\x65\x66\x61ult_mode\x18\x0c \x01(\x0e\x32\x11.indexsvc.v1.ModeB\x07\n\x05_grid\"\xb0\x01\n\x06Limits\x12\x15\n\rmessage_bytes\x18\x01 \x01(\x04\x12\x10\n\x08patterns\x18\x02 \x01(\r\x12\t\n\x01k\x18\x03 \x01(\r\x12\x12\n\nneighbours\x18\x04 \x01(\r\x12\x0f\n\x07streams\x18\x05 \x01(\r\x12\x1a\n\x12streams_per_client\x18\x06 \x01(\r\x12\x1b\n\x13patterns_per_second\x18\x07 \x01(\x01\x12\x14\n\x0cqueued_bytes\x18\x08 \x01(\x04\"\x19\n\x17ListDictionariesRequest\"N\n\x18ListDictionariesResponse\x12\r\n\x05names\x18\x01 \x03(\t\x12#\n\x06limits\x18\x02 \x01(\x0b\x32\x13.indexsvc.v1.Limits\"\x0f\n\rStatusRequest\"\x9e\x04\n\x06Status\x12\x0f\n\x07version\x18\x01 \x01(\t\x12\x16\n\x0euptime_seconds\x18\x02 \x01(\x01\x12\x30\n\x0c\x64ictionaries\x18\x03 \x03(\x0b\x32\x1a.indexsvc.v1.Status.Served\x12+\n\x07\x63lients\x18\x04 \x03(\x0b\x32\x1a.indexsvc.v1.Status.Client\x12\x10\n\x08patterns\x18\x05 \x01(\x04\x12\x0f\n\x07\x62\x61tches\x18\x06 \x01(\x04\x12\x18\n\x10\x64ropped_requests\x18\x07 \x01(\x04\x12\x17\n\x0fqueued_patterns\x18\x08 \x01(\x04\x12\x1b\n\x13patterns_per_second\x18\t \x01(\x01\x12\x14\n\x0copen_streams\x18\n \x01(\r\x12\x16\n\x0eresident_bytes\x18\x0b \x01(\x04\x12#\n\x06limits\x18\x0c \x01(\x0b\x32\x13.indexsvc.v1.Limits\x1au\n\x06Served\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\t\x12\x0f\n\x07\x65ntries\x18\x03 \x01(\r\x12\x0e\n\x06\x64\x65vice\x18\x04 \x01(\t\x12\'\n\x0c\x64\x65\x66\x61ult_mode\x18\x05 \x01(\x0e\x32\x11.indexsvc.v1.Mode\x1aO\n\x06\x43lient\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04live\x18\x02 \x01(\x08\x12\x10\n\x08patterns\x18\x03 \x01(\x04\x12\x17\n\x0fqueued_patterns\x18\x04 \x01(\x04*I\n\x04Mode\x12\x14\n\x10MODE_UNSPECIFIED\x10\x00\x12\x0e\n\nMODE_EXACT\x10\x01\x12\x0c\n\x08MODE_IVF\x10\x02\x12\r\n\tMODE_FAST\x10\x03*D\n\x05Space\x12\x15\n\x11SPACE_UNSPECIFIED\x10\x00\x12\x15\n\x11SPACE_COMPENSATED\x10\x01\x12\r\n\tSPACE_RAW\x10\x02\x32\x85\x04\n\x05Index\x12_\n\x10ListDictionaries\x12$.indexsvc.v1.ListDictionariesRequest\x1a%.indexsvc.v1.ListDictionariesResponse\x12I\n\x12\x44\x65scribeDictionary\x12\x1a.indexsvc.v1.DictionaryRef\x1a\x17.indexsvc.v1.Dictionary\x12\x43\n\x0fGetOrientations\x12\x1a.indexsvc.v1.DictionaryRef\x1a\x12.indexsvc.v1.Array0\x01\x12=\n\nGetEntries\x12\x1b.indexsvc.v1.EntriesRequest\x1a\x12.indexsvc.v1.Array\x12\x41\n\x06Search\x12\x1a.indexsvc.v1.SearchRequest\x1a\x1b.indexsvc.v1.SearchResponse\x12K\n\x0cSearchStream\x12\x1a.indexsvc.v1.SearchRequest\x1a\x1b.indexsvc.v1.SearchResponse(\x01\x30\x01\x12<\n\tGetStatus\x12\x1a.indexsvc.v1.StatusRequest\x1a\x13.indexsvc.v1.Statusb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cindexsvc/wire/v1/index.proto\x12\x0bindexsvc.v1\"\xb0\x01\n\x05\x41rray\x12%\n\x04type\x18\x01 \x01(\x0e\x32\x17.indexsvc.v1.Array.Type\x12\r\n\x05shape\x18\x02 \x03(\r\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"c\n\x04Type\x12\x14\n\x10TYPE_UNSPECIFIED\x10\x00\x12\t\n\x05UINT8\x10\x01\x12\n\n\x06UINT16\x10\x02\x12\t\n\x05INT16\x10\x03\x12\t\n\x05INT32\x10\x04\x12\x0b\n\x07\x46LOAT32\x10\x05\x12\x0b\n\x07\x46LOAT64\x10\x06\"2\n\rDictionaryRef\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\t\"M\n\x0e\x45ntriesRequest\x12.\n\ndictionary\x18\x01 \x01(\x0b\x32\x1a.indexsvc.v1.DictionaryRef\x12\x0b\n\x03ids\x18\x02 \x03(\r\"N\n\rMasterRequest\x12.\n\ndictionary\x18\x01 \x01(\x0b\x32\x1a.indexsvc.v1.DictionaryRef\x12\r\n\x05phase\x18\x02 \x01(\r\"\xc7\x01\n\rSearchOptions\x12\x0e\n\x01k\x18\x01 \x01(\rH\x00\x88\x01\x01\x12\x1f\n\x04mode\x18\x02 \x01(\x0e\x32\x11.indexsvc.v1.Mode\x12!\n\x05space\x18\x03 \x01(\x0e\x32\x12.indexsvc.v1.Space\x12\x12\n\x05nlist\x18\x04 \x01(\rH\x01\x88\x01\x01\x12\x13\n\x06nprobe\x18\x05 \x01(\rH\x02\x88\x01\x01\x12\x13\n\x06\x65\x66\x66ort\x18\x06 \x01(\x01H\x03\x88\x01\x01\x42\x04\n\x02_kB\x08\n\x06_nlistB\t\n\x07_nprobeB\t\n\x07_effort\"\xa0\x01\n\rSearchRequest\x12.\n\ndictionary\x18\x01 \x01(\x0b\x32\x1a.indexsvc.v1.DictionaryRef\x12$\n\x08patterns\x18\x02 \x01(\x0b\x32\x12.indexsvc.v1.Array\x12+\n\x07options\x18\x03 \x01(\x0b\x32\x1a.indexsvc.v1.SearchOptions\x12\x0c\n\x04live\x18\x04 \x01(\x08\"\xe9\x01\n\x0eSearchResponse\x12\x1f\n\x03ids\x18\x01 \x01(\x0b\x32\x12.indexsvc.v1.Array\x12\"\n\x06scores\x18\x02 \x01(\x0b\x32\x12.indexsvc.v1.Array\x12+\n\x0fmean_similarity\x18\x03 \x01(\x0b\x32\x12.indexsvc.v1.Array\x12(\n\x0csignificance\x18\x04 \x01(\x0b\x32\x12.indexsvc.v1.Array\x12+\n\x07options\x18\x05 \x01(\x0b\x32\x1a.indexsvc.v1.SearchOptions\x12\x0e\n\x06\x64\x65vice\x18\x06 \x01(\t\"L\n\x05Phase\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0bspace_group\x18\x02 \x01(\t\x12\x0f\n\x07lattice\x18\x03 \x03(\x01\x12\x0f\n\x07\x65ntries\x18\x04 \x01(\r\"p\n\x08\x44\x65tector\x12\n\n\x02pc\x18\x01 \x03(\x01\x12\x17\n\x0fsample_tilt_deg\x18\x02 \x01(\x01\x12\x17\n\x0f\x63\x61mera_tilt_deg\x18\x03 \x01(\x01\x12\x13\n\x0b\x61zimuth_deg\x18\x04 \x01(\x01\x12\x11\n\ttwist_deg\x18\x05 \x01(\x01\"\xd2\x02\n\nDictionary\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\t\x12\x0f\n\x07\x65ntries\x18\x03 \x01(\r\x12\x0c\n\x04rows\x18\x04 \x01(\r\x12\x0f\n\x07\x63olumns\x18\x05 \x01(\r\x12\"\n\x06phases\x18\x06 \x03(\x0b\x32\x12.indexsvc.v1.Phase\x12\'\n\x08\x64\x65tector\x18\x07 \x01(\x0b\x32\x15.indexsvc.v1.Detector\x12\x11\n\x04grid\x18\x08 \x01(\rH\x00\x88\x01\x01\x12\x13\n\x0bspacing_deg\x18\t \x01(\x01\x12 \n\x04mask\x18\n \x01(\x0b\x32\x12.indexsvc.v1.Array\x12(\n\x0cmean_pattern\x18\x0b \x01(\x0b\x32\x12.indexsvc.v1.Array\x12\'\n\x0c\x64\x65\x66\x61ult_mode\x18\x0c \x01(\x0e\x32\x11.indexsvc.v1.ModeB\x07\n\x05_grid\"\xb0\x01\n\x06Limits\x12\x15\n\rmessage_bytes\x18\x01 \x01(\x04\x12\x10\n\x08patterns\x18\x02 \x01(\r\x12\t\n\x01k\x18\x03 \x01(\r\x12\x12\n\nneighbours\x18\x04 \x01(\r\x12\x0f\n\x07streams\x18\x05 \x01(\r\x12\x1a\n\x12streams_per_client\x18\x06 \x01(\r\x12\x1b\n\x13patterns_per_second\x18\x07 \x01(\x01\x12\x14\n\x0cqueued_bytes\x18\x08 \x01(\x04\"\x19\n\x17ListDictionariesRequest\"N\n\x18ListDictionariesResponse\x12\r\n\x05names\x18\x01 \x03(\t\x12#\n\x06limits\x18\x02 \x01(\x0b\x32\x13.indexsvc.v1.Limits\"\x0f\n\rStatusRequest\"\x9e\x04\n\x06Status\x12\x0f\n\x07version\x18\x01 \x01(\t\x12\x16\n\x0euptime_seconds\x18\x02 \x01(\x01\x12\x30\n\x0c\x64ictionaries\x18\x03 \x03(\x0b\x32\x1a.indexsvc.v1.Status.Served\x12+\n\x07\x63lients\x18\x04 \x03(\x0b\x32\x1a.indexsvc.v1.Status.Client\x12\x10\n\x08patterns\x18\x05 \x01(\x04\x12\x0f\n\x07\x62\x61tches\x18\x06 \x01(\x04\x12\x18\n\x10\x64ropped_requests\x18\x07 \x01(\x04\x12\x17\n\x0fqueued_patterns\x18\x08 \x01(\x04\x12\x1b\n\x13patterns_per_second\x18\t \x01(\x01\x12\x14\n\x0copen_streams\x18\n \x01(\r\x12\x16\n\x0eresident_bytes\x18\x0b \x01(\x04\x12#\n\x06limits\x18\x0c \x01(\x0b\x32\x13.indexsvc.v1.Limits\x1au\n\x06Served\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x02 \x01(\t\x12\x0f\n\x07\x65ntries\x18\x03 \x01(\r\x12\x0e\n\x06\x64\x65vice\x18\x04 \x01(\t\x12\'\n\x0c\x64\x65\x66\x61ult_mode\x18\x05 \x01(\x0e\x32\x11.indexsvc.v1.Mode\x1aO\n\x06\x43lient\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04live\x18\x02 \x01(\x08\x12\x10\n\x08patterns\x18\x03 \x01(\x04\x12\x17\n\x0fqueued_patterns\x18\x04 \x01(\x04*I\n\x04Mode\x12\x14\n\x10MODE_UNSPECIFIED\x10\x00\x12\x0e\n\nMODE_EXACT\x10\x01\x12\x0c\n\x08MODE_IVF\x10\x02\x12\r\n\tMODE_FAST\x10\x03*D\n\x05Space\x12\x15\n\x11SPACE_UNSPECIFIED\x10\x00\x12\x15\n\x11SPACE_COMPENSATED\x10\x01\x12\r\n\tSPACE_RAW\x10\x02\x32\xc4\x04\n\x05Index\x12_\n\x10ListDictionaries\x12$.indexsvc.v1.ListDictionariesRequest\x1a%.indexsvc.v1.ListDictionariesResponse\x12I\n\x12\x44\x65scribeDictionary\x12\x1a.indexsvc.v1.DictionaryRef\x1a\x17.indexsvc.v1.Dictionary\x12\x43\n\x0fGetOrientations\x12\x1a.indexsvc.v1.DictionaryRef\x1a\x12.indexsvc.v1.Array0\x01\x12=\n\nGetEntries\x12\x1b.indexsvc.v1.EntriesRequest\x1a\x12.indexsvc.v1.Array\x12=\n\tGetMaster\x12\x1a.indexsvc.v1.MasterRequest\x1a\x12.indexsvc.v1.Array0\x01\x12\x41\n\x06Search\x12\x1a.indexsvc.v1.SearchRequest\x1a\x1b.indexsvc.v1.SearchResponse\x12K\n\x0cSearchStream\x12\x1a.indexsvc.v1.SearchRequest\x1a\x1b.indexsvc.v1.SearchResponse(\x01\x30\x01\x12<\n\tGetStatus\x12\x1a.indexsvc.v1.StatusRequest\x1a\x13.indexsvc.v1.Statusb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'indexsvc.wire.v1.index_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_MODE']._serialized_start=2337
-  _globals['_MODE']._serialized_end=2410
-  _globals['_SPACE']._serialized_start=2412
-  _globals['_SPACE']._serialized_end=2480
+  _globals['_MODE']._serialized_start=2417
+  _globals['_MODE']._serialized_end=2490
+  _globals['_SPACE']._serialized_start=2492
+  _globals['_SPACE']._serialized_end=2560
   _globals['_ARRAY']._serialized_start=46
   _globals['_ARRAY']._serialized_end=222
   _globals['_ARRAY_TYPE']._serialized_start=123
@@ -43,32 +43,34 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DICTIONARYREF']._serialized_end=274
   _globals['_ENTRIESREQUEST']._serialized_start=276
   _globals['_ENTRIESREQUEST']._serialized_end=353
-  _globals['_SEARCHOPTIONS']._serialized_start=356
-  _globals['_SEARCHOPTIONS']._serialized_end=555
-  _globals['_SEARCHREQUEST']._serialized_start=558
-  _globals['_SEARCHREQUEST']._serialized_end=718
-  _globals['_SEARCHRESPONSE']._serialized_start=721
-  _globals['_SEARCHRESPONSE']._serialized_end=954
-  _globals['_PHASE']._serialized_start=956
-  _globals['_PHASE']._serialized_end=1032
-  _globals['_DETECTOR']._serialized_start=1034
-  _globals['_DETECTOR']._serialized_end=1146
-  _globals['_DICTIONARY']._serialized_start=1149
-  _globals['_DICTIONARY']._serialized_end=1487
-  _globals['_LIMITS']._serialized_start=1490
-  _globals['_LIMITS']._serialized_end=1666
-  _globals['_LISTDICTIONARIESREQUEST']._serialized_start=1668
-  _globals['_LISTDICTIONARIESREQUEST']._serialized_end=1693
-  _globals['_LISTDICTIONARIESRESPONSE']._serialized_start=1695
-  _globals['_LISTDICTIONARIESRESPONSE']._serialized_end=1773
-  _globals['_STATUSREQUEST']._serialized_start=1775
-  _globals['_STATUSREQUEST']._serialized_end=1790
-  _globals['_STATUS']._serialized_start=1793
-  _globals['_STATUS']._serialized_end=2335
-  _globals['_STATUS_SERVED']._serialized_start=2137
-  _globals['_STATUS_SERVED']._serialized_end=2254
-  _globals['_STATUS_CLIENT']._serialized_start=2256
-  _globals['_STATUS_CLIENT']._serialized_end=2335
-  _globals['_INDEX']._serialized_start=2483
-  _globals['_INDEX']._serialized_end=3000
+  _globals['_MASTERREQUEST']._serialized_start=355
+  _globals['_MASTERREQUEST']._serialized_end=433
+  _globals['_SEARCHOPTIONS']._serialized_start=436
+  _globals['_SEARCHOPTIONS']._serialized_end=635
+  _globals['_SEARCHREQUEST']._serialized_start=638
+  _globals['_SEARCHREQUEST']._serialized_end=798
+  _globals['_SEARCHRESPONSE']._serialized_start=801
+  _globals['_SEARCHRESPONSE']._serialized_end=1034
+  _globals['_PHASE']._serialized_start=1036
+  _globals['_PHASE']._serialized_end=1112
+  _globals['_DETECTOR']._serialized_start=1114
+  _globals['_DETECTOR']._serialized_end=1226
+  _globals['_DICTIONARY']._serialized_start=1229
+  _globals['_DICTIONARY']._serialized_end=1567
+  _globals['_LIMITS']._serialized_start=1570
+  _globals['_LIMITS']._serialized_end=1746
+  _globals['_LISTDICTIONARIESREQUEST']._serialized_start=1748
+  _globals['_LISTDICTIONARIESREQUEST']._serialized_end=1773
+  _globals['_LISTDICTIONARIESRESPONSE']._serialized_start=1775
+  _globals['_LISTDICTIONARIESRESPONSE']._serialized_end=1853
+  _globals['_STATUSREQUEST']._serialized_start=1855
+  _globals['_STATUSREQUEST']._serialized_end=1870
+  _globals['_STATUS']._serialized_start=1873
+  _globals['_STATUS']._serialized_end=2415
+  _globals['_STATUS_SERVED']._serialized_start=2217
+  _globals['_STATUS_SERVED']._serialized_end=2334
+  _globals['_STATUS_CLIENT']._serialized_start=2336
+  _globals['_STATUS_CLIENT']._serialized_end=2415
+  _globals['_INDEX']._serialized_start=2563
+  _globals['_INDEX']._serialized_end=3143
 # @@protoc_insertion_point(module_scope)

@@ -69,6 +69,14 @@ class EntriesRequest(_message.Message):
     ids: _containers.RepeatedScalarFieldContainer[int]
     def __init__(self, dictionary: _Optional[_Union[DictionaryRef, _Mapping]] = ..., ids: _Optional[_Iterable[int]] = ...) -> None: ...
 
+class MasterRequest(_message.Message):
+    __slots__ = ("dictionary", "phase")
+    DICTIONARY_FIELD_NUMBER: _ClassVar[int]
+    PHASE_FIELD_NUMBER: _ClassVar[int]
+    dictionary: DictionaryRef
+    phase: int
+    def __init__(self, dictionary: _Optional[_Union[DictionaryRef, _Mapping]] = ..., phase: _Optional[int] = ...) -> None: ...
+
 class SearchOptions(_message.Message):
     __slots__ = ("k", "mode", "space", "nlist", "nprobe", "effort")
     K_FIELD_NUMBER: _ClassVar[int]

@@ -54,6 +54,11 @@ class IndexStub:
                 request_serializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.EntriesRequest.SerializeToString,
                 response_deserializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.Array.FromString,
                 _registered_method=True)
+        self.GetMaster = channel.unary_stream(
+                '/indexsvc.v1.Index/GetMaster',
+                request_serializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.MasterRequest.SerializeToString,
+                response_deserializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.Array.FromString,
+                _registered_method=True)
         self.Search = channel.unary_unary(
                 '/indexsvc.v1.Index/Search',
                 request_serializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.SearchRequest.SerializeToString,
@@ -104,6 +109,15 @@ class IndexServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetMaster(self, request, context):
+        """A phase's master pattern, for refinement: FLOAT32 [n, side] in each chunk, which together are [2, side, side],
+        the northern and the southern hemisphere on the square Lambert grid, with rows along y. An imported dictionary
+        sends nothing.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Search(self, request, context):
         """The best entries for a batch of patterns.
         """
@@ -147,6 +161,11 @@ def add_IndexServicer_to_server(servicer, server):
             'GetEntries': grpc.unary_unary_rpc_method_handler(
                     servicer.GetEntries,
                     request_deserializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.EntriesRequest.FromString,
+                    response_serializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.Array.SerializeToString,
+            ),
+            'GetMaster': grpc.unary_stream_rpc_method_handler(
+                    servicer.GetMaster,
+                    request_deserializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.MasterRequest.FromString,
                     response_serializer=indexsvc_dot_wire_dot_v1_dot_index__pb2.Array.SerializeToString,
             ),
             'Search': grpc.unary_unary_rpc_method_handler(
@@ -272,6 +291,33 @@ class Index:
             target,
             '/indexsvc.v1.Index/GetEntries',
             indexsvc_dot_wire_dot_v1_dot_index__pb2.EntriesRequest.SerializeToString,
+            indexsvc_dot_wire_dot_v1_dot_index__pb2.Array.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetMaster(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/indexsvc.v1.Index/GetMaster',
+            indexsvc_dot_wire_dot_v1_dot_index__pb2.MasterRequest.SerializeToString,
             indexsvc_dot_wire_dot_v1_dot_index__pb2.Array.FromString,
             options,
             channel_credentials,

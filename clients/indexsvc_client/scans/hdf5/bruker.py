@@ -24,11 +24,13 @@ class BrukerScan(Hdf5Scan):
             self.count, options, layout, None, self._number(_HEADER + "XSTEP"), self._number(_HEADER + "YSTEP")
         )
         self._state_background(_HEADER + "StaticBackground")
+        centre = [_DATA + name for name in ("PCX", "PCY", "DD")]
         self.state_geometry(
-            pc=self._mean_pc(*(_DATA + name for name in ("PCX", "PCY", "DD"))),
+            pc=self._mean_pc(*centre),
             sample_tilt_deg=self._number(_HEADER + "SampleTilt"),
             camera_tilt_deg=self._number(_HEADER + "CameraTilt"),
         )
+        self._state_centres("bruker", *centre)
         phase, euler = (
             self._each_point(_DATA + "Phase"),
             self._each_point(*(_DATA + name for name in ("phi1", "PHI", "phi2"))),

@@ -10,6 +10,7 @@ import numpy as np
 from indexsvc.arrays import Array, shape_text
 from indexsvc.errors import FormatError
 from indexsvc.files import hdf5_value
+from indexsvc.forward.detector import bruker_pc
 from indexsvc_client.analysis.grid import MapGrid
 from indexsvc_client.maps import OrientationMap
 from indexsvc_client.scans.base import Scan, ScanOptions
@@ -80,6 +81,15 @@ class Hdf5Scan(Scan):
             if len(usable) == 3 and all(map(len, usable))
             else None
         )
+
+    def _state_centres(self, convention: str, *names: str) -> None:
+        """Each point's own pattern centre, once the mean is known to be sound."""
+        centres = self._each_point(*names)
+        if centres is not None and centres.shape[1] == 3 and "pc" in self.metadata.geometry:
+            centres = np.column_stack(bruker_pc(list(centres[self._stored_as].T), convention, self.pattern_shape))
+            sound = (np.abs(centres - self.metadata.geometry["pc"]) < 0.2).all(axis=1)
+            if sound.any() and np.ptp(centres[sound], axis=0).any():
+                self.metadata.centres = np.where(sound[:, None], centres, np.nan)
 
     def _header_shape(self, rows: str, cols: str) -> tuple[int, int] | None:
         shape = int(self._number(rows) or 0), int(self._number(cols) or 0)

@@ -28,5 +28,6 @@ class KikuchipyScan(Hdf5Scan):
             azimuth_deg=-azimuth if azimuth and version < [0, 12] else azimuth,  # Its sign changed in 0.12.
             twist_deg=self._number(_HEADER + "twist_angle"),
         )
+        self._state_centres("bruker", *(f"{_HEADER}pc{axis}" for axis in "xyz"))
         euler = self._each_point(*(_MAP + name for name in ("phi1", "Phi", "phi2")))
         self._state_reference("edax", self._each_point(_MAP + "phase_id"), euler)

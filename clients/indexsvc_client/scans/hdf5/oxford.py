@@ -57,8 +57,11 @@ class H5oinaScan(Hdf5Scan):
             self.metadata.notes.append(
                 "The tilt axis is not x, so of the detector's orientation only its tilt is used."
             )
-        pc = self._mean_pc(*(_DATA + name for name in ("Pattern Center X", "Pattern Center Y", "Detector Distance")))
-        self.state_geometry("oxford", pc=pc, sample_tilt_deg=tilt and round(float(np.degrees(tilt)), 4), **angles)
+        centre = [_DATA + name for name in ("Pattern Center X", "Pattern Center Y", "Detector Distance")]
+        self.state_geometry(
+            "oxford", pc=self._mean_pc(*centre), sample_tilt_deg=tilt and round(float(np.degrees(tilt)), 4), **angles
+        )
+        self._state_centres("oxford", *centre)
         phase = self._each_point(_DATA + "Phase")
         self._state_reference(
             "oxford", None if phase is None else np.where(phase > 0, phase, -1.0), self._each_point(_DATA + "Euler")

@@ -1,0 +1,26 @@
+"""A 95% bound on the error of an orientation. It covers noise and the grid, and not a wrong geometry or a wrong
+peak."""
+
+import numpy as np
+
+from indexsvc.arrays import Array
+
+_NORMAL_95 = 1.645
+_GRID_SHARE, _NOISE_DEG = 0.17, 4.6  # fitted to simulations; docs/performance.md has the coverage that they give
+
+
+def covariance_bound_deg(covariances: Array) -> Array:
+    """The 95th percentile of the length of a Gaussian rotation vector with these covariances (n, 3, 3).
+
+    The squared length is close to a scaled χ² (Satterthwaite), whose cube root is close to normal (Wilson and
+    Hilferty).
+    """
+    mean = np.trace(covariances, axis1=1, axis2=2)
+    ninths = 2 * np.square(covariances).sum(axis=(1, 2)) / np.maximum(9 * mean**2, 1e-300)
+    return np.degrees(np.sqrt(mean * (1 - ninths + _NORMAL_95 * np.sqrt(ninths)) ** 3))
+
+
+def grid_bound_deg(score: Array, pixels: int, spacing_deg: float) -> Array:
+    """The bound for an estimate from the dictionary alone: a part for its grid, and a part for the pattern's noise."""
+    noise = np.sqrt(np.maximum(1 - score**2, 0) / pixels) / np.maximum(score, 1e-6)
+    return np.hypot(_GRID_SHARE * spacing_deg * max(1, spacing_deg / 1.25) ** 0.5, _NOISE_DEG * noise)
