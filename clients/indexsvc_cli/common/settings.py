@@ -30,6 +30,7 @@ class SettingsOptions:
     min_grain_points: int
     refine: bool
     screen_height: float | None
+    scan_rotated: bool
     nlpar: int
     nlpar_smoothing: float
 
@@ -45,6 +46,7 @@ class SettingsOptions:
             min_grain_points=self.min_grain_points,
             refine=self.refine,
             screen_height_mm=self.screen_height,
+            scan_rotated=self.scan_rotated,
             nlpar_radius=self.nlpar,
             nlpar_smoothing=self.nlpar_smoothing,
             thresholds=Thresholds(
@@ -77,6 +79,7 @@ settings_options = group(
     click.option(
         "--screen-height", type=float, metavar="MM", help="With --refine: follow the pattern centre across the map."
     ),
+    click.option("--scan-rotated", is_flag=True, help="With --screen-height: the map starts at the sample's top."),
     click.option(
         "--nlpar",
         type=int,

@@ -11,7 +11,7 @@ from indexsvc.dictionary import Description
 
 PEAKS = 4
 _APART_DEG, _APART_SPACINGS = 5.0, 2.5
-_BEYOND_DOUBT, _LEAST_LEAD = 12.0, 1.3
+_BEYOND_DOUBT, _LEAST_LEAD, _BELOW_CHANCE = 13.0, 1.6, 1.05
 
 
 def find_peaks(ids: Array, table: Array, description: Description) -> Array:
@@ -25,14 +25,15 @@ def find_peaks(ids: Array, table: Array, description: Description) -> Array:
     return places
 
 
-def stands_out(scores: Array, significance: Array, peaks: Array) -> Array:
+def stands_out(scores: Array, significance: Array, peaks: Array, chance: float) -> Array:
     """Whether each best match is more than the first of many alike.
 
     A phase that the dictionary lacks still has bands, and some of them fit at many orientations, each better than
-    chance. A true match leads its fourth peak clearly; the second and third may be other grains or variants.
+    chance. Beside a true match, the fourth peak is noise, or far lower; the second and third may be other grains.
     """
     fourth = np.where(peaks[:, -1] >= 0, scores[np.arange(len(scores)), peaks[:, -1]], 0)
-    return (significance >= _BEYOND_DOUBT) | (scores[:, 0] >= _LEAST_LEAD * fourth)
+    noise = significance * fourth <= (chance - _BELOW_CHANCE) * scores[:, 0]
+    return (significance >= _BEYOND_DOUBT) | noise | (scores[:, 0] >= _LEAST_LEAD * fourth)
 
 
 @kernel

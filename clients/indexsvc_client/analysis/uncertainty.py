@@ -1,12 +1,11 @@
-"""A 95% bound on the error of an orientation. It covers noise and the grid, and not a wrong geometry or a wrong
-peak."""
+"""A 95% bound on an orientation's error. It covers noise and the grid, and not a wrong geometry or a wrong peak."""
 
 import numpy as np
 
 from indexsvc.arrays import Array
 
 _NORMAL_95 = 1.645
-_GRID_SHARE, _NOISE_DEG = 0.17, 4.6  # fitted to simulations; docs/performance.md has the coverage that they give
+_GRID_SHARE, _NOISE_DEG = 0.175, 5.2  # fitted to simulations; docs/performance.md has the coverage that they give
 
 
 def covariance_bound_deg(covariances: Array) -> Array:

@@ -108,7 +108,9 @@ class Indexer:
         if settings.screen_height_mm is not None and description.detector:
             if grid is None:
                 raise InputError("The pattern centre's movement is measured from the map's middle. Give --map-shape.")
-            pc_shift = shifts_from_geometry(grid, description.detector, settings.screen_height_mm)
+            pc_shift = shifts_from_geometry(
+                grid, description.detector, settings.screen_height_mm, settings.scan_rotated
+            )
         self._pc_shift = pc_shift
         self._held: dict[int, _Piece] = {}
         self._numbers = itertools.count()
@@ -207,6 +209,17 @@ class Indexer:
                 raise InputError(
                     "The stored points came from another scan, so they cannot be resumed. Leave out --resume."
                 )
+
+    def check_drift(self, row: Array, col: Array, patterns: Array) -> None:
+        """Refuse to go on if these patterns fit clearly better when their centres move the other way."""
+        if self._pc_shift is None:
+            return
+        shifts = self._pc_shift(row, col)
+        ours, opposite = (self._index(patterns, None, sign * shifts)["refined_score"] for sign in (1, -1))
+        gains = (opposite - ours)[np.isfinite(opposite - ours)]
+        if len(gains) >= 8 and gains.mean() > max(4 * gains.std() / len(gains) ** 0.5, 1e-3):
+            advice = "Leave out" if self.record["settings"]["scan_rotated"] else "Add"
+            raise InputError(f"The patterns show that their centre moves the opposite way. {advice} --scan-rotated.")
 
     def _store(self, rows: Columns) -> Update:
         first = len(self._table)

@@ -36,7 +36,7 @@ _log = logging.getLogger(__name__)
 #: A static background; or "auto" for the file's if its patterns still carry it, "mean" for the scan's mean, or "none".
 Background: TypeAlias = Array | Literal["auto", "mean", "none"]
 
-_MEAN_SAMPLE = 2000
+_MEAN_SAMPLE, _DRIFT_SAMPLE = 2000, 64
 
 
 def index_scan(
@@ -67,6 +67,10 @@ def index_scan(
         indexer = resources.enter_context(
             start_indexer(scan, scan.grid, searcher, settings, background, out, resume, live=False)
         )
+        if settings and settings.screen_height_mm:
+            sample = spread_sample(scan.stored, _DRIFT_SAMPLE)
+            patterns = np.concatenate([bin_patterns(scan.read(int(n), 1), searcher.description.shape) for n in sample])
+            indexer.check_drift(scan.grid.row[sample], scan.grid.col[sample], patterns)
         progress("Indexing", len(indexer), len(scan))
         averaging = (settings.nlpar_radius, settings.nlpar_smoothing) if settings and settings.nlpar_radius else None
         if averaging and not scan.mapped:

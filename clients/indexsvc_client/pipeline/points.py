@@ -67,6 +67,7 @@ class PointIndexer:
             "min_significance": self._least,
             "refine": settings.refine,
             "screen_height_mm": settings.screen_height_mm,
+            "scan_rotated": settings.scan_rotated,
             "nlpar_radius": settings.nlpar_radius,
             "nlpar_smoothing": settings.nlpar_smoothing if settings.nlpar_radius else None,
         }
@@ -78,7 +79,7 @@ class PointIndexer:
         hits = self._searcher.search_with(queries, self.options, live=self._live)
         peaks, matched = find_peaks(hits.ids, self._table, description), hits.significance >= self._least
         if settings.min_significance is None:
-            matched &= stands_out(hits.scores, hits.significance, peaks)
+            matched &= stands_out(hits.scores, hits.significance, peaks, self._least)
         ids = np.where(matched[:, None], hits.ids, -1)
         estimates = estimate_orientations(
             ids, hits.scores, self._table, description, settings.estimator, settings.estimator_k

@@ -27,6 +27,7 @@ class Settings:
         refine: Refine each orientation, and its rivals, against the master pattern.
         screen_height_mm: For refinement: the height of screen that a pattern covers. With the map's step, it gives
             the movement of the pattern centre.
+        scan_rotated: With `screen_height_mm`: the map's first row is the highest on the tilted sample, not the lowest.
         nlpar_radius, nlpar_smoothing: Average like patterns within this many steps, with this λ; see `nlpar`.
     """
 
@@ -41,6 +42,7 @@ class Settings:
     min_grain_points: int = 1
     refine: bool = False
     screen_height_mm: float | None = None
+    scan_rotated: bool = False
     nlpar_radius: int = 0
     nlpar_smoothing: float = 1.0
 
@@ -50,6 +52,8 @@ class Settings:
         check_nlpar(self.nlpar_radius, self.nlpar_smoothing)
         if self.screen_height_mm is not None and not self.refine:
             raise InputError("The screen's height is for refinement. Add --refine.")
+        if self.scan_rotated and self.screen_height_mm is None:
+            raise InputError("The scan's rotation only tells which way the pattern centre moves. Add --screen-height.")
         if self.search.space != "compensated":
             raise InputError("Indexing searches the compensated space. Raw space is for `search` alone.")
         if self.estimator_k and self.estimator_k > self.search.k:
