@@ -65,8 +65,10 @@ def command(
     geometry: GeometryOptions,
     as_json: bool,
 ) -> None:
-    """Fit the pattern centre to a few patterns of a scan. --pc, or else the file's, is the first guess; none is
-    needed."""
+    """Fit the pattern centre to a few patterns of a scan.
+
+    The first guess is --pc, or else the file's. None is needed.
+    """
     out = out or Path(re.sub(r"[*?]", "", path.absolute().stem) + "_calibration.json")
     if out.suffix.lower() != ".json" or (out.exists() and FORMAT.encode() not in first_bytes(out, 200)):
         raise InputError(f"--out must be a new .json file or an earlier calibration, which {out} is not.")

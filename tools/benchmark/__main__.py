@@ -7,19 +7,20 @@ import click
 from indexsvc.compiled import thread_count
 from tools.benchmark.common import Workspace
 
-SUITES = ("build", "search", "accuracy", "sharing")
+SUITES = ("build", "search", "accuracy", "scans", "refinement", "phases", "sharing")
 
 
 @click.command()
 @click.argument("suites", nargs=-1, type=click.Choice(SUITES))
 @click.option("--work", type=Path, default="benchmark-work", show_default=True, help="Keeps 10 GB of dictionaries.")
 @click.option("--grid", default=100, show_default=True, help="Only 100 gives the documented figures.")
-def main(suites: tuple[str, ...], work: Path, grid: int) -> None:
+@click.option("--data", type=click.Path(exists=True, path_type=Path), help="The folder of public data.")
+def main(suites: tuple[str, ...], work: Path, grid: int, data: Path | None) -> None:
     """Run the named suites, or all, and print their figures as Markdown tables. Keep the machine otherwise idle."""
     click.echo(f"{platform.platform()}, {thread_count()} threads, grid {grid}")
     for name in suites or SUITES:
         click.echo(f"\n## {name}")
-        importlib.import_module(f"tools.benchmark.{name}").run(Workspace(work, grid))
+        importlib.import_module(f"tools.benchmark.{name}").run(Workspace(work, grid, data))
 
 
 main()

@@ -1,6 +1,5 @@
 """Orientation errors on real and simulated patterns, and the classes of a simulated map."""
 
-import h5py
 import numpy as np
 
 from indexsvc.crystal import misorientation_deg, quaternions_from_euler
@@ -16,13 +15,8 @@ from indexsvc_client.simulation import (
     random_orientations,
     with_noise,
 )
-from tools.benchmark.common import NICKEL_PC, NICKEL_SCAN, SQUARE, Table, Workspace, each, serving
-
-
-def stored_nickel_orientations() -> np.ndarray:
-    with h5py.File(NICKEL_SCAN) as file:
-        data = file["Scan 1/EBSD/CrystalMap/crystal_map/data"]
-        return quaternions_from_euler(np.stack([data[name][()] for name in ("phi1", "Phi", "phi2")], axis=1))
+from tests.oracles import NICKEL_SCAN, stored_nickel_euler
+from tools.benchmark.common import NICKEL_PC, SQUARE, Table, Workspace, each, serving
 
 
 def run(work: Workspace) -> None:
@@ -32,7 +26,7 @@ def run(work: Workspace) -> None:
         table = Table("Nine real nickel patterns", "Mean error, °", "Largest, °")
         for mode in MODES:
             result = index_scan(NICKEL_SCAN, client, Settings(search=SearchOptions(mode=mode)))
-            error = misorientation_deg(result.orientations, stored_nickel_orientations(), symmetry)
+            error = misorientation_deg(result.orientations, quaternions_from_euler(stored_nickel_euler()), symmetry)
             table.row(mode, *each([error.mean(), error.max()], 2))
 
         truth = random_orientations(4000, rng)

@@ -4,7 +4,8 @@ import shutil
 import sys
 
 from indexsvc.arrays import size_text
-from tools.benchmark.common import INDEXSVC, NICKEL_MASTER, NICKEL_PC, PAPER, Table, Workspace, run_measured
+from tests.oracles import NICKEL_MASTER
+from tools.benchmark.common import INDEXSVC, NICKEL_PC, PAPER, Table, Workspace, run_measured
 
 _KIKUCHIPY = """
 import kikuchipy, numpy, sys, time

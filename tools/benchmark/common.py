@@ -1,6 +1,5 @@
 """What the suites share: data, dictionaries, processes and tables."""
 
-import importlib.util
 import subprocess
 import sys
 import time
@@ -15,17 +14,13 @@ import psutil
 from indexsvc.arrays import Shape
 from indexsvc.dictionary import Dictionary, build_dictionary, open_dictionary
 from indexsvc.forward import Detector, MasterPattern, load_master
+from tests.oracles import NICKEL_MASTER
 
 T = TypeVar("T")
 
-_KIKUCHIPY = importlib.util.find_spec("kikuchipy")
-if _KIKUCHIPY is None:
-    sys.exit('The benchmarks need the test extra: pip install ".[test]"')
-KIKUCHIPY_DATA = Path(str(_KIKUCHIPY.origin)).parent / "data"
-NICKEL_MASTER = KIKUCHIPY_DATA / "emsoft_ebsd_master_pattern/ni_mc_mp_20kv_uint8_gzip_opts9.h5"
-NICKEL_SCAN = KIKUCHIPY_DATA / "kikuchipy_h5ebsd/patterns.h5"
-NICKEL_PC = (0.4251, 0.2134, 0.5007)  # the mean of that scan's
+NICKEL_PC = (0.4251, 0.2134, 0.5007)  # the mean of kikuchipy's nickel scan
 SQUARE, PAPER = (60, 60), (60, 80)
+DETECTOR = Detector(SQUARE, NICKEL_PC)
 INDEXSVC = (sys.executable, "-m", "indexsvc_cli")
 
 
@@ -35,6 +30,10 @@ class Workspace:
 
     folder: Path
     grid: int
+    data: Path | None
+
+    def library(self, name: str) -> MasterPattern:
+        return load_master(Path(self.data or "") / f"masters/{name}.sht")
 
     @property
     def master(self) -> MasterPattern:

@@ -3,9 +3,11 @@
 import numpy as np
 
 from indexsvc.arrays import Array
+from indexsvc.dictionary import Description
 
 _NORMAL_95 = 1.645
-_GRID_SHARE, _NOISE_DEG = 0.175, 5.2  # fitted to simulations; docs/performance.md has the coverage that they give
+# Fitted to simulations; docs/performance.md has the coverage that they give.
+_GRID_SHARE, _NOISE_DEG, _WIDE_VIEW_DEG = 0.175, 5.2, 75.0
 
 
 def covariance_bound_deg(covariances: Array) -> Array:
@@ -19,7 +21,13 @@ def covariance_bound_deg(covariances: Array) -> Array:
     return np.degrees(np.sqrt(mean * (1 - ninths + _NORMAL_95 * np.sqrt(ninths)) ** 3))
 
 
-def grid_bound_deg(score: Array, pixels: int, spacing_deg: float) -> Array:
-    """The bound for an estimate from the dictionary alone: a part for its grid, and a part for the pattern's noise."""
+def grid_bound_deg(score: Array, pixels: int, description: Description) -> Array:
+    """The bound for an estimate from the dictionary alone: a part for its grid, and a part for the pattern's noise.
+
+    Both grow as the view narrows, since a turn about its middle then moves the pattern less.
+    """
+    detector, spacing = description.detector, description.spacing_deg
+    narrow = max(1, _WIDE_VIEW_DEG / (detector.pixel_deg() * pixels**0.5)) if detector else 1
     noise = np.sqrt(np.maximum(1 - score**2, 0) / pixels) / np.maximum(score, 1e-6)
-    return np.hypot(_GRID_SHARE * spacing_deg * max(1, spacing_deg / 1.25) ** 0.5, _NOISE_DEG * noise)
+    grid = _GRID_SHARE * spacing * max(1, spacing / 1.25) ** 0.5
+    return np.hypot(grid * narrow**2.6, _NOISE_DEG * noise * narrow)

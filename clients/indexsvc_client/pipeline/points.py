@@ -84,7 +84,7 @@ class PointIndexer:
         estimates = estimate_orientations(
             ids, hits.scores, self._table, description, settings.estimator, settings.estimator_k
         )
-        bound = grid_bound_deg(hits.scores[:, 0], int(self.prepare.mask.sum()), description.spacing_deg)
+        bound = grid_bound_deg(hits.scores[:, 0], int(self.prepare.mask.sum()), description)
         columns = {
             "phase": estimates.phase,
             "euler_rad": euler_from_quaternions(estimates.orientation),
