@@ -70,8 +70,12 @@ def command(
     The first guess is --pc, or else the file's. None is needed.
     """
     out = out or Path(re.sub(r"[*?]", "", path.absolute().stem) + "_calibration.json")
-    if out.suffix.lower() != ".json" or (out.exists() and FORMAT.encode() not in first_bytes(out, 200)):
-        raise InputError(f"--out must be a new .json file or an earlier calibration, which {out} is not.")
+    if out.suffix.lower() != ".json":
+        raise InputError(f"--out must be a .json file, which {out} is not.")
+    picture, failed_picture = out.with_suffix(".png"), out.with_suffix(".failed.png")
+    for written in (out, picture, failed_picture):
+        if written.exists() and FORMAT.encode() not in first_bytes(written, 400):
+            raise InputError(f"{written} is not from a calibration, so it is left as it is. Choose another --out.")
     with open_scan(path, scan_options) as scan:
         guessed = bool(geometry.pc or geometry.calibration or scan.detector)
         guess = geometry.detector(scan, needs_pc=False)
@@ -87,7 +91,7 @@ def command(
                 reference=read_map(reference) if reference else None,
                 progress=progress,
             )
-    text, picture = json.dumps(fit.summary(), indent=2), out.with_suffix(".png")
+    text, picture = json.dumps(fit.summary(), indent=2), failed_picture if fit.failure else picture
     if as_json:
         click.echo(text)
     elif not fit.failure:
@@ -98,7 +102,7 @@ def command(
         raise IndexsvcError(f"The fit failed. {fit.failure} {picture} shows the best attempt.")
     with replacing(out) as scratch:
         scratch.write_text(text, encoding="utf-8")
-    for remark in fit.notes:
+    for remark in (*fit.notes, *(f"Warning: {warning}" for warning in fit.warnings)):
         note(remark)
     words = ["indexsvc", "build", "--master", master, "--like", str(path), "--calibration", str(out), "--out", "DICT"]
     note(f"Wrote {out}. Look at {picture}, and then: {shlex.join(words)}")

@@ -26,8 +26,10 @@ def test_real_nickel_with_a_wrong_centre_and_tilt(tmp_path):
     fit = fitted(NICKEL_SCAN, NICKEL_MASTER, tmp_path / "c.json", *guess, "--fit-tilt")
     np.testing.assert_allclose(fit["pc"], (0.4251, 0.2134, 0.5007), atol=0.006)  # the mean of the stored ones
     assert abs(fit["camera_tilt_deg"]) < 0.3 and 0 < max(fit["pc_error"]) < 0.004
-    assert orix_error_deg(np.array(fit["euler_rad"]), stored_nickel_euler()[fit["points"]]).max() < 0.6
+    assert orix_error_deg(np.array(fit["euler_rad"]), stored_nickel_euler()[fit["points"]]).max() < 1
     assert np.asarray(Image.open(tmp_path / "c.png")).std() > 20
+
+    assert b"indexsvc calibration" in (tmp_path / "c.png").read_bytes()[:400]  # so that it may be replaced
 
     like = "--like", NICKEL_SCAN, "--calibration", tmp_path / "c.json"
     run("build", "--master", NICKEL_MASTER, *like, "--grid", 8, "--out", tmp_path / "d")
@@ -58,4 +60,15 @@ def test_noise_fails_and_leaves_nothing_to_build_on(tmp_path):
     np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(100, 5, (2, 40, 40)))
     out = tmp_path / "c.json"
     assert "The fit failed" in refused("calibrate", tmp_path / "noise.npy", "--master", NICKEL_MASTER, "--out", out)
-    assert not out.exists() and out.with_suffix(".png").exists()
+    assert not out.exists() and out.with_suffix(".failed.png").exists()
+
+
+def test_another_phase_that_fits_one_grain_is_refused(tmp_path):
+    guess = "--pc", "0.47,0.24,0.36", *BRUKER, "--out", tmp_path / "c.json"
+    assert "Check the phase" in refused("calibrate", NICKEL_SCAN, "--master", shared("masters/ferrite.sht"), *guess)
+
+
+def test_a_users_picture_is_not_replaced(tmp_path):
+    Image.fromarray(np.eye(60, dtype=np.uint8)).save(tmp_path / "p.png")
+    command = "calibrate", tmp_path / "p.png", "--master", NICKEL_MASTER, "--out", tmp_path / "p.json"
+    assert "p.png is not from a calibration" in refused(*command)

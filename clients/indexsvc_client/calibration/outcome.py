@@ -1,7 +1,7 @@
 """The outcome of a calibration, and its JSON file."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ class Calibration:
         points: The numbers, in the scan, of the patterns that were tried. The arrays after it have a row for each.
         used: Which of them matched, and so count in the fit.
         notes: What the data cannot determine.
+        warnings: Reasons to doubt a fit that did not fail.
     """
 
     detector: Detector
@@ -41,6 +42,7 @@ class Calibration:
     measured: Array
     simulated: Array
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def summary(self) -> dict[str, Any]:
         """Everything but the images, ready for JSON. "pc" is in Bruker's convention."""
@@ -59,6 +61,7 @@ class Calibration:
             "scores": np.round(self.scores.astype(float), 4).tolist(),
             "significance": np.round(self.significance.astype(float), 1).tolist(),
             "notes": self.notes,
+            "warnings": self.warnings,
         }
 
 
@@ -66,10 +69,15 @@ def load_calibrated_detector(path: PathLike) -> Detector:
     """The detector in a saved `Calibration.summary`. A failed fit is refused."""
     with reading(path, "a calibration"):
         saved = json.loads(read_text(path, 1 << 20))
-        if saved.get("format") != FORMAT:
+        if not isinstance(saved, dict) or saved.get("format") != FORMAT:
             raise FormatError(f"{path} is not a calibration. indexsvc calibrate writes them.")
         if saved["format_version"] > FORMAT_VERSION:
             raise FormatError(f"{path} was written by a newer indexsvc. Upgrade to read it.")
         if not saved["success"]:
             raise FormatError(f"{path} holds a fit that failed. {saved['failure']}")
-        return Detector(**{name: saved[name] for name in asdict(Detector((1, 1), (0.5, 0.5, 0.5)))})
+        if saved["pc_convention"] != "bruker":
+            raise FormatError(f"The centre in {path} must be in Bruker's convention. For another, use --pc.")
+        names = [field.name for field in fields(Detector)]
+        if missing := [name for name in names if saved.get(name) is None]:
+            raise FormatError(f"{path} has no {missing[0]}.")
+        return Detector(**{name: saved[name] for name in names})

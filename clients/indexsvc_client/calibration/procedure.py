@@ -6,7 +6,7 @@ import numpy as np
 
 from indexsvc.arrays import Array, Shape, unit
 from indexsvc.compiled import for_spans
-from indexsvc.crystal import Phase, to_fundamental_zone
+from indexsvc.crystal import Phase, misorientation_deg, to_fundamental_zone
 from indexsvc.crystal.rotations import conjugate, multiply, quaternions_from_vectors
 from indexsvc.crystal.symmetry import nearest_equivalent
 from indexsvc.errors import InputError
@@ -28,8 +28,8 @@ from indexsvc_client.scans import Scan
 MAX_PATTERNS = 100
 _COARSE_SIDE, _MIDDLE_SIDE, _FINE_SIDE = 30, 60, 120
 _FINALISTS = 6
-_MATCHED = 10.0  # Six free parameters lift chance to a significance of about 7, and a wrong phase to 9.
-_LARGEST_ERROR = 0.01
+_MATCHED = 10.0  # Six free parameters lift chance to a significance of about 7.
+_LARGEST_ERROR, _FAR_FROM_GUESS, _OTHER_GRAIN_DEG = 0.01, 0.1, 10
 _TILT_NOTE = (
     "Patterns cannot determine the tilts: a wrong sample or camera tilt fits them just as well, and turns every "
     "orientation about the tilt axis by the same angle."
@@ -59,6 +59,9 @@ def calibrate(
         raise InputError(f"A calibration takes 1 to {MAX_PATTERNS} patterns, not {patterns}.")
     search_all = search_all or not (guess or scan.detector)
     guess = guess or replace(Detector(scan.pattern_shape, (0.5, 0.3, 0.6)), **scan.metadata.geometry)
+    reference = reference or scan.metadata.reference
+    if fit_tilt and reference:
+        matching_points(scan.grid, reference)  # A wrong map is refused before the work, not after.
     progress("Preparing patterns", 0, 0)
     points, sizes = _prepared(scan, patterns, background)
     coarse = Level(gradient_table(master, BLUR_DEG), *sizes[0])
@@ -84,12 +87,18 @@ def calibrate(
         measured=np.where(fine.mask, fine.images, np.nan),
         simulated=np.where(fine.mask, fine.models(detector, fit.orientations)[:, 0], np.nan),
     )
-    if len(points) == 1:
-        notes.append("With one pattern, the errors cover its noise and not any flaw of the model or the lens.")
+    warnings = []
+    if not outcome.failure and _one_grain(fit.orientations[used], master.phase):
+        warnings.append(
+            "The fit rests on one grain, so its errors cover only noise, and it does not confirm the phase: fcc can "
+            "match bcc at a wrong centre. If the phase is in doubt, try each, and keep the highest score."
+        )
+    if not search_all and (moved := np.abs(np.subtract(detector.pc, guess.pc)).max()) > _FAR_FROM_GUESS:
+        warnings.append(f"The centre is {moved:.2f} from the guess. Check the phase, and the guess's convention.")
     if fit_tilt and not outcome.failure:
-        outcome, note = _with_tilt(outcome, scan, reference or scan.metadata.reference, master.phase)
+        outcome, note = _with_tilt(outcome, scan, reference, master.phase)
         notes.append(note)
-    return replace(outcome, notes=tuple(notes))
+    return replace(outcome, notes=tuple(notes), warnings=tuple(warnings))
 
 
 def _scaled(shape: Shape, side: int) -> Shape:
@@ -166,8 +175,14 @@ def _spread(master: MasterPattern, detector: Detector, level: Level) -> Array:
     return (unit(level.flatten(others)) @ unit(level.flatten(level.images)).T).std(axis=0)
 
 
+def _one_grain(orientations: Array, phase: Phase) -> bool:
+    first = np.broadcast_to(orientations[:1], orientations.shape)
+    return bool((misorientation_deg(orientations, first, phase.symmetry) < _OTHER_GRAIN_DEG).all())
+
+
 def _failure(fit: Fit, used: Array, phase: Phase) -> str | None:
-    if 3 * used.sum() < len(used):
+    # A wrong centre can stretch one grain of another phase into a good match, but not several at once.
+    if 3 * used.sum() < len(used) or (used.mean() < 0.75 and _one_grain(fit.orientations[used], phase)):
         return (
             f"Only {used.sum()} of the {len(used)} patterns match {phase.name} at any pattern centre. Check the phase "
             f"and the voltage of the master pattern, and that the patterns show bands."

@@ -12,6 +12,7 @@ from indexsvc_client.connection import Searcher
 from indexsvc_client.live.growth import GrowingScan
 from indexsvc_client.maps import OrientationMap
 from indexsvc_client.pipeline import Settings, Update
+from indexsvc_client.pipeline.drift_check import drift_problem
 from indexsvc_client.pipeline.offline import Background, add_from_scan, start_indexer
 from indexsvc_client.results import IndexResult
 from indexsvc_client.scans import ScanOptions, open_scan
@@ -78,6 +79,8 @@ def follow_scan(
             except FormatError:
                 return result
             with scan:  # By now its grid and any .ang beside it are complete.
+                if problem := drift_problem(scan, indexer):
+                    result = replace(result, warnings=(*result.warnings, f"The orientations may be wrong. {problem}"))
                 run = result.run | {"scan": result.run["scan"] | {"step_um": scan.grid.step_um}}
                 return add_from_scan(scan, searcher, indexer, reference, replace(result, run=run))
 

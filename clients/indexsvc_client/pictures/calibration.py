@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from indexsvc_client.calibration import Calibration
+from indexsvc_client.calibration.outcome import FORMAT
 
 _SHOWN = 5
 
@@ -30,4 +31,4 @@ def write_calibration_png(calibration: Calibration, file: BinaryIO) -> None:
     figure.suptitle(
         ("FAILED FIT: p" if calibration.failure else "P") + f"attern centre + ({x:.4f}, {y:.4f}, {z:.4f}), Bruker"
     )
-    figure.savefig(file, format="png", dpi=110)
+    figure.savefig(file, format="png", dpi=110, metadata={"Title": FORMAT})

@@ -210,16 +210,11 @@ class Indexer:
                     "The stored points came from another scan, so they cannot be resumed. Leave out --resume."
                 )
 
-    def check_drift(self, row: Array, col: Array, patterns: Array) -> None:
-        """Refuse to go on if these patterns fit clearly better when their centres move the other way."""
-        if self._pc_shift is None:
-            return
-        shifts = self._pc_shift(row, col)
-        ours, opposite = (self._index(patterns, None, sign * shifts)["refined_score"] for sign in (1, -1))
-        gains = (opposite - ours)[np.isfinite(opposite - ours)]
-        if len(gains) >= 8 and gains.mean() > max(4 * gains.std() / len(gains) ** 0.5, 1e-3):
-            advice = "Leave out" if self.record["settings"]["scan_rotated"] else "Add"
-            raise InputError(f"The patterns show that their centre moves the opposite way. {advice} --scan-rotated.")
+    def refined_scores(self, row: Array, col: Array, patterns: Array, drift: float) -> Array:
+        """What these patterns score if their centres move `drift` times as far as this run takes them to."""
+        return self._index(patterns, None, drift * self._pc_shift(row, col) if self._pc_shift else None)[
+            "refined_score"
+        ]
 
     def _store(self, rows: Columns) -> Update:
         first = len(self._table)

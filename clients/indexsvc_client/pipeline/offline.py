@@ -23,6 +23,7 @@ from indexsvc_client.analysis.screen import lit_pixels
 from indexsvc_client.connection import Searcher
 from indexsvc_client.maps import OrientationMap
 from indexsvc_client.pipeline.averaging import averaged_batches
+from indexsvc_client.pipeline.drift_check import drift_problem
 from indexsvc_client.pipeline.examples import pick_examples
 from indexsvc_client.pipeline.indexer import BATCH, Batch, Indexer
 from indexsvc_client.pipeline.settings import Settings
@@ -36,7 +37,7 @@ _log = logging.getLogger(__name__)
 #: A static background; or "auto" for the file's if its patterns still carry it, "mean" for the scan's mean, or "none".
 Background: TypeAlias = Array | Literal["auto", "mean", "none"]
 
-_MEAN_SAMPLE, _DRIFT_SAMPLE = 2000, 64
+_MEAN_SAMPLE = 2000
 
 
 def index_scan(
@@ -67,10 +68,8 @@ def index_scan(
         indexer = resources.enter_context(
             start_indexer(scan, scan.grid, searcher, settings, background, out, resume, live=False)
         )
-        if settings and settings.screen_height_mm:
-            sample = spread_sample(scan.stored, _DRIFT_SAMPLE)
-            patterns = np.concatenate([bin_patterns(scan.read(int(n), 1), searcher.description.shape) for n in sample])
-            indexer.check_drift(scan.grid.row[sample], scan.grid.col[sample], patterns)
+        if problem := drift_problem(scan, indexer):
+            raise InputError(problem)
         progress("Indexing", len(indexer), len(scan))
         averaging = (settings.nlpar_radius, settings.nlpar_smoothing) if settings and settings.nlpar_radius else None
         if averaging and not scan.mapped:
@@ -139,11 +138,15 @@ def start_indexer(
         settings
         and settings.refine
         and not settings.screen_height_mm
-        and not live
-        and scan.metadata.centres is not None
+        and (centres := scan.metadata.centres) is not None
     ):
-        _log.info("Refinement follows the pattern centre of each point, as the file has it.")
-        pc_shift = shifts_from_centres(scan.grid, scan.metadata.centres)
+        if live and not (grid is not None and len(centres) == len(grid) and (centres[:, 2] > 0).all()):
+            _log.warning(
+                "The file does not yet hold every point's pattern centre, so refinement uses the dictionary's."
+            )
+        else:
+            _log.info("Refinement follows the pattern centre of each point, as the file has it.")
+            pc_shift = shifts_from_centres(scan.grid, centres)
     record: dict[str, Any] = {
         "name": scan.path and scan.path.name,
         "format": scan.format,

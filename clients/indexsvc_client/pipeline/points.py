@@ -7,7 +7,7 @@ import numpy as np
 import xxhash
 from numpy.typing import ArrayLike
 
-from indexsvc.arrays import Array, shape_text
+from indexsvc.arrays import Array, shape_text, unit
 from indexsvc.crystal import euler_from_quaternions
 from indexsvc.errors import InputError
 from indexsvc.search import Hits
@@ -21,6 +21,8 @@ from indexsvc_client.analysis.uncertainty import grid_bound_deg
 from indexsvc_client.connection import Searcher
 from indexsvc_client.pipeline.settings import Settings
 from indexsvc_client.results.table import Columns
+
+_LEAST_SUPPORT = 2.0
 
 
 class PointIndexer:
@@ -80,6 +82,8 @@ class PointIndexer:
         peaks, matched = find_peaks(hits.ids, self._table, description), hits.significance >= self._least
         if settings.min_significance is None:
             matched &= stands_out(hits.scores, hits.significance, peaks, self._least)
+        if queries is not prepared.queries:
+            matched[matched] = self._own_support(prepared.queries[matched], hits.ids[matched, 0]) >= _LEAST_SUPPORT
         ids = np.where(matched[:, None], hits.ids, -1)
         estimates = estimate_orientations(
             ids, hits.scores, self._table, description, settings.estimator, settings.estimator_k
@@ -111,6 +115,12 @@ class PointIndexer:
             "runner_up_euler_rad": euler_from_quaternions(refined.runner_up_orientation),
             "runner_up_margin": refined.margin.astype(np.float32),
         }
+
+    def _own_support(self, queries: Array, ids: Array) -> Array:
+        """How far above noise, in σ, each pattern itself matches an entry. Averaging must not lend it its bands."""
+        mask = self.prepare.mask
+        own, entries = (side[:, mask].astype(float) for side in (queries, self._searcher.entries(ids)))
+        return (unit(own) * unit(entries - entries.mean(axis=1, keepdims=True))).sum(axis=1) * mask.sum() ** 0.5
 
     def _candidates(self, hits: Hits, peaks: Array, estimates: Estimates) -> tuple[Array, Array, Array]:
         """The phases, orientations and scores to refine from: the estimate, and the best entry of each other peak."""

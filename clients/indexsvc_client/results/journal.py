@@ -29,12 +29,8 @@ MAGIC = b"indexsvc journal\n"
 FORMAT_VERSION = 1
 _FRAME = struct.Struct("<QQ")
 _SYNC_SECONDS = 2
-_WHOLE_MAP_SETTINGS = (
-    "fit_background",
-    "fixed_thresholds",
-    "grain_angle_deg",
-    "min_grain_points",
-)  # Stored points do not depend on these.
+# Stored points do not depend on these.
+_WHOLE_MAP_SETTINGS = ("fit_background", "fixed_thresholds", "grain_angle_deg", "min_grain_points")
 
 
 def journal_path(result_path: PathLike) -> Path:
@@ -82,8 +78,10 @@ def _check_same_run(path: Path, stored: dict[str, Any], run: dict[str, Any]) -> 
                 f"settings, or start afresh without --resume."
             )
     identities = [(stored["scan"].get(name), run["scan"].get(name)) for name in ("hexagonal", "map_columns")]
+    if run["settings"]["screen_height_mm"]:
+        identities.append((list(stored["scan"]["step_um"]), list(run["scan"]["step_um"])))
     if any(None not in pair and pair[0] != pair[1] for pair in identities):
-        raise InputError(f"{path} was begun with another scan or map shape. Start afresh without --resume.")
+        raise InputError(f"{path} was begun with another scan, map shape or step. Start afresh without --resume.")
 
 
 class Journal:

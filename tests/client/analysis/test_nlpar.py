@@ -45,6 +45,14 @@ def test_a_blank_pattern_is_not_filled_in(sharp_map, searcher):
     assert np.flatnonzero(~index_scan(patterns, searcher, NLPAR).indexed).tolist() == [10 * 24 + 3]
 
 
+def test_noise_borrows_no_orientation(sharp_map, searcher):
+    patterns = np.random.default_rng(1).normal(size=(20, 24, 32, 32))
+    patterns[::4, ::4] = sharp_map[1](0.6)[::4, ::4]
+    indexed = index_scan(patterns, searcher, NLPAR).indexed.reshape(20, 24)
+    indexed[::4, ::4] = False
+    assert indexed.mean() < 0.05
+
+
 def test_a_resumed_run_is_the_same(sharp_map, searcher, tmp_path):
     def interrupt(stage, done, total):
         if done > 150:

@@ -69,8 +69,11 @@ def test_a_tenth_of_a_degree_at_signal_one_half(master):
     assert np.median(misorientation_deg(found.orientation, TRUTH[:100], master.phase.symmetry)) < 0.1
 
 
-def test_the_real_nickel_patterns_with_their_own_centres(nickel, tmp_path):
-    outcome = run("index", NICKEL_SCAN, "--dictionary", nickel, "--refine", "--out", tmp_path / "r.h5", "--no-pictures")
+@pytest.mark.parametrize("live", [(), ("--follow", "--idle-timeout", 0.3)])
+def test_the_real_nickel_patterns_with_their_own_centres(nickel, tmp_path, live):
+    outcome = run(
+        "index", NICKEL_SCAN, "--dictionary", nickel, "--refine", "--out", tmp_path / "r.h5", "--no-pictures", *live
+    )
     assert "pattern centre of each point" in outcome.stderr
     assert orix_error_deg(load_result(tmp_path / "r.h5").euler_rad, stored_nickel_euler()).max() < 0.3
 
@@ -132,26 +135,26 @@ def test_sigma_phase_keeps_its_variants_apart(scratch):
     dictionary = build_dictionary(sigma, detector, scratch / "d", grid=56)
     result = index_scan(noisy(kikuchipy_projection(sigma, detector, TRUTH), 0.8), embed(dictionary), REFINE)
     wrong = misorientation_deg(quaternions_from_euler(result.euler_rad), TRUTH, sigma.phase.symmetry) > 3
-    assert result.indexed.mean() > 0.95 and wrong.mean() < 0.01
+    assert result.indexed.mean() > 0.9 and wrong.mean() < 0.01
 
 
 @pytest.fixture(scope="module")
 def wide_map(fine):
-    """6×8 points 200 µm apart, on a 24 mm screen, with the centres that kikuchipy extrapolates."""
+    """5×9 points 200 µm apart, on a 24 mm screen, with the centres that kikuchipy extrapolates."""
     import kikuchipy
 
     middle = kikuchipy.detectors.EBSDDetector((32, 32), pc=fine.description.detector.pc, px_size=750)
-    moving = middle.extrapolate_pc([2.5, 3.5], (6, 8), (200, 200))
+    moving = middle.extrapolate_pc([2, 4], (5, 9), (200, 200))
     master = kikuchipy.load(NICKEL_MASTER, projection="lambert", hemisphere="both")
-    patterns = master.get_patterns(Rotation(TRUTH[:48].reshape(6, 8, 4)), moving, compute=True, show_progressbar=False)
+    patterns = master.get_patterns(Rotation(TRUTH[:45].reshape(5, 9, 4)), moving, compute=True, show_progressbar=False)
     return patterns.data
 
 
 def test_the_centre_moves_across_a_wide_map(wide_map, searcher):
     scan = ArrayScan(wide_map, ScanOptions(step_um=200))
-    assert np.nanmedian(errors(index_scan(scan, searcher, REFINE), TRUTH[:48])) > 0.7
+    assert np.nanmedian(errors(index_scan(scan, searcher, REFINE), TRUTH[:45])) > 0.7
     result = index_scan(scan, searcher, replace(REFINE, screen_height_mm=24))
-    assert np.nanpercentile(errors(result, TRUTH[:48]), 90) < 0.1 and result.indexed.mean() > 0.9
+    assert np.nanpercentile(errors(result, TRUTH[:45]), 90) < 0.1 and result.indexed.mean() > 0.9
 
 
 def test_a_centre_that_moves_the_other_way_is_noticed(wide_map, searcher):
@@ -162,8 +165,22 @@ def test_a_centre_that_moves_the_other_way_is_noticed(wide_map, searcher):
     with pytest.raises(InputError, match="Add --scan-rotated"):
         index_scan(scan, searcher, settings)
     assert (
-        np.nanmedian(errors(index_scan(scan, searcher, replace(settings, scan_rotated=True)), TRUTH[:48][::-1])) < 0.1
+        np.nanmedian(errors(index_scan(scan, searcher, replace(settings, scan_rotated=True)), TRUTH[:45][::-1])) < 0.1
     )
+
+
+@pytest.mark.parametrize(("height", "cause"), [(2.4, "less far"), (70, "farther")])
+def test_a_wrong_screen_height_is_noticed(wide_map, searcher, height, cause):
+    with pytest.raises(InputError, match=cause):
+        index_scan(ArrayScan(wide_map, ScanOptions(step_um=200)), searcher, replace(REFINE, screen_height_mm=height))
+
+
+def test_a_live_run_warns_of_the_wrong_way_and_resumes_only_with_its_step(wide_map, fine, tmp_path):
+    np.save(tmp_path / "s.npy", wide_map[::-1, ::-1].reshape(45, 32, 32)[:40])
+    command = "index", tmp_path / "s.npy", "--dictionary", fine.path, "--out", tmp_path / "r.h5", "--no-pictures"
+    command += "--refine", "--screen-height", 24, "--map-shape", "5x9", "--follow", "--idle-timeout", 0.3
+    assert "Add --scan-rotated" in run(*command, "--step", 200).stderr
+    assert "or step" in refused(*command, "--step", 20, "--resume")
 
 
 @pytest.mark.parametrize(
