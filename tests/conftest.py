@@ -1,4 +1,5 @@
 import shutil
+import socket
 
 import numpy as np
 import pytest
@@ -15,6 +16,14 @@ from tests.oracles import NICKEL_MASTER, NICKEL_SCAN
 @pytest.fixture(autouse=True)
 def no_ambient_token(monkeypatch):
     monkeypatch.delenv("INDEXSVC_TOKEN", raising=False)
+
+
+@pytest.fixture
+def nobody():
+    """A port of ours on which nothing listens."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{held.getsockname()[1]}"
 
 
 @pytest.fixture(scope="session")

@@ -1,3 +1,4 @@
 from indexsvc_cli.main import main
 
-main()
+if __name__ == "__main__":  # Local Dask workers import this module too.
+    main()

@@ -22,7 +22,7 @@ from indexsvc_cli.common.options import PATH, Numbers, group, scan_options
 from indexsvc_client import Scan, ScanOptions, open_scan
 from indexsvc_client.analysis.binning import bin_patterns, check_binnable
 from indexsvc_client.analysis.screen import lit_pixels
-from indexsvc_client.pipeline.offline import first_pattern
+from indexsvc_client.pipeline.start import first_pattern
 from indexsvc_client.results.diagnosis import coarse_warning
 from indexsvc_client.results.summaries import dictionary_rows
 from indexsvc_client.scans.images import read_image

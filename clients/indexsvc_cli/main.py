@@ -15,10 +15,12 @@ _COMMANDS = {
     "calibrate": "Fit the pattern centre to a few patterns of a scan.",
     "info": "Describe a dictionary, a scan, a result or an orientation map.",
     "index": "Index a scan, stored or still being acquired.",
+    "compare": "Compare approximate with exact search on a sample of a scan.",
     "export": "Write a result as .ang or .ctf, or its grains as .csv.",
     "report": "Write the HTML report of a result.",
     "serve": "Serve dictionaries over gRPC.",
     "status": "Show what a server is doing.",
+    "check-gpu": "Check a GPU's answers against the CPU's, and print its speed.",
     "replay": "Write a stored scan out again at a chosen rate, as a microscope would.",
 }
 
@@ -28,7 +30,8 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return importlib.import_module(f"indexsvc_cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+        module = f"indexsvc_cli.{cmd_name.replace('-', '_')}"
+        return importlib.import_module(module).command if cmd_name in _COMMANDS else None
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

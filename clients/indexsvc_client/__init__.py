@@ -12,17 +12,21 @@ from indexsvc_client.analysis.classifier import PixelClass, Thresholds
 from indexsvc_client.analysis.grid import MapGrid
 from indexsvc_client.analysis.preparation import prepare_patterns
 from indexsvc_client.calibration import Calibration, calibrate
+from indexsvc_client.cluster import Cluster
 from indexsvc_client.connection import Client, Searcher, connect, embed
 from indexsvc_client.live import follow_scan
 from indexsvc_client.maps import read_map
-from indexsvc_client.pipeline import Batch, Indexer, Settings, Update, index_scan
+from indexsvc_client.pipeline import Batch, Indexer, Settings, Update
+from indexsvc_client.pipeline.offline import index_scan
 from indexsvc_client.results import IndexResult, compare_with, export_result, load_result, save_result, to_crystal_map
 from indexsvc_client.scans import Scan, ScanOptions, open_scan
+from indexsvc_client.study import Study, compare_searches
 
 __all__ = [
     "Batch",
     "Calibration",
     "Client",
+    "Cluster",
     "Hits",
     "IndexResult",
     "Indexer",
@@ -34,9 +38,11 @@ __all__ = [
     "SearchOptions",
     "Searcher",
     "Settings",
+    "Study",
     "Thresholds",
     "Update",
     "calibrate",
+    "compare_searches",
     "compare_with",
     "connect",
     "embed",

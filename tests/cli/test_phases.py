@@ -10,7 +10,7 @@ from orix.quaternion import Rotation, symmetry
 from indexsvc.crystal import euler_from_quaternions
 from indexsvc.dictionary import build_dictionary
 from indexsvc.forward import Detector, load_master
-from indexsvc_client import embed, index_scan, load_result
+from indexsvc_client import Settings, embed, index_scan, load_result
 from indexsvc_client.simulation import with_noise
 from tests.helpers import run
 from tests.oracles import kikuchipy_projection, orix_error_deg, random_orientations, shared
@@ -57,6 +57,12 @@ def test_kikuchipys_projections_of_lower_symmetries(scratch, name, group):
     truth = (getattr(symmetry, group)[np.arange(40) % len(master.phase.symmetry)] * Rotation(truth)).data
     result = index_scan(kikuchipy_projection(master, detector, truth), embed(dictionary))
     assert orix_error_deg(result.euler_rad, euler_from_quaternions(truth), group).max() < 1
+    if name == "quartz":  # Its Dauphiné twins look alike, and between entries the dictionary alone confuses them.
+        truth = random_orientations(100)
+        patterns = kikuchipy_projection(master, detector, truth)
+        assert any("pseudosymmetric" in warning for warning in index_scan(patterns, embed(dictionary)).warnings)
+        refined = index_scan(patterns, embed(dictionary), Settings(refine=True, min_significance=0))
+        assert np.mean(orix_error_deg(refined.euler_rad, euler_from_quaternions(truth), group) < 1) > 0.9
 
 
 def test_ferrite_and_austenite_in_one_search(scratch):

@@ -10,7 +10,8 @@ import pytest
 from indexsvc.errors import DeviceError
 from indexsvc.search import Devices, Engine, SearchOptions, gpu
 from indexsvc.search.faiss_setup import load_faiss
-from tests.helpers import assert_same_hits, noisy_patterns, refused
+from indexsvc.search.gpu_check import check_gpu
+from tests.helpers import assert_same_hits, noisy_patterns, refused, run
 
 faiss = load_faiss()
 gpu_wheel = pytest.mark.skipif(not hasattr(faiss, "GpuIndexFlatIP"), reason="this FAISS wheel has no GPU classes")
@@ -88,3 +89,15 @@ def test_many_threads_and_dictionaries_take_turns(small, devices):
     for n, hits in enumerate(answers):
         assert_same_hits(hits, answers[n % 3])
     np.testing.assert_array_equal(answers[0].ids, Engine(small).search(patterns, modes[0]).ids)
+
+
+def test_the_check_passes_a_sound_gpu(small, devices):
+    checks = check_gpu(small, devices, 50)
+    assert len(checks) == 3 and all(check.passed and check.same_best == 1 for check in checks)
+
+
+def test_the_check_fails_a_gpu_that_errs(small, stand_ins, monkeypatch):
+    assert run("check-gpu", small.path, "--patterns", 20).stdout.count("good") == 3
+    search = gpu.Gpu.search
+    monkeypatch.setattr(gpu.Gpu, "search", lambda self, index, vectors, *rest: search(self, index, -vectors, *rest))
+    assert "differ from the CPU's" in refused("check-gpu", small.path, "--patterns", 20)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -65,6 +66,24 @@ def run_measured(*command: object) -> tuple[float, int, int]:
         if child.returncode and child.stderr:
             sys.exit(child.stderr.read().decode())
     return time.perf_counter() - began, private, resident
+
+
+@contextmanager
+def peak_resident(process: psutil.Process) -> Iterator[list[int]]:
+    """A list whose one item is the most that a process held during the block, sampled every 10 ms."""
+    peak, done = [0], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            peak[0] = max(peak[0], process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        watcher.join()
 
 
 @contextmanager

@@ -16,8 +16,8 @@ from indexsvc_client.simulation import random_orientations
 from tools.benchmark.common import DETECTOR, Table, Workspace, each
 from tools.benchmark.patterns import frames, projected_by_kikuchipy
 
-_IRON = Detector((60, 80), (0.5, 1 / 3, 0.625), camera_tilt_deg=5)
-_REFINE = Settings(refine=True)
+_IRON = Detector((60, 60), (0.5, 1 / 3, 0.625), camera_tilt_deg=5)
+_PLAIN, _REFINE = Settings(audit=0), Settings(refine=True, audit=0)
 
 
 @contextmanager
@@ -44,7 +44,7 @@ def run(work: Workspace) -> None:
         master, cells = work.library(name), []
         patterns = frames(projected_by_kikuchipy(master, truth), 0.5)
         with _searcher(work, [name], scale=scale) as searcher:
-            for settings in (None, _REFINE):
+            for settings in (_PLAIN, _REFINE):
                 result = index_scan(patterns, searcher, settings)
                 error = misorientation_deg(result.orientations, truth, master.phase.symmetry)[result.indexed]
                 cells += [f"{np.mean(error > 3):.1%}", f"{np.median(error):.2f}"]
@@ -64,7 +64,9 @@ def _iron(work: Workspace, folder: Path) -> None:
     table = Table("EMsoft's iron images", "Indexed", "Largest error, °", "Refined, °")
     with _searcher(work, ["ferrite"], _IRON) as searcher:
         for kind in (f"{size}_{noise}" for size in ("4x4", "8x8") for noise in ("nonoise", "16dB", "10dB", "7dB")):
-            results = [index_scan(folder / f"Fe_bcc_*_{kind}.png", searcher, settings) for settings in (None, _REFINE)]
+            results = [
+                index_scan(folder / f"Fe_bcc_*_{kind}.png", searcher, settings) for settings in (_PLAIN, _REFINE)
+            ]
             errors = [misorientation_deg(r.orientations, truth[r.col], r.phases[0].symmetry) for r in results]
             indexed = f"{results[0].indexed.sum()} of {len(results[0])}"
             table.row(kind.replace("_", ", "), indexed, *each([np.nanmax(error) for error in errors], 2))

@@ -18,7 +18,7 @@ from tests.oracles import NICKEL_MASTER, NICKEL_SCAN
 from tools.benchmark.common import DETECTOR, NICKEL_PC, SQUARE, Table, Workspace, each, timed
 from tools.benchmark.patterns import frames, projected_by_kikuchipy
 
-_REFINE = Settings(refine=True)
+_PLAIN, _REFINE = Settings(audit=0), Settings(refine=True, audit=0)
 _COUNT, _PEER_COUNT = 2000, 500
 
 
@@ -35,7 +35,7 @@ def run(work: Workspace) -> None:
 
         table = Table("Signal", "Indexed", "Median error, °", "Covered", "Refined: median error, °", "Covered")
         for signal in (0.2, 0.3, 0.5, 0.7):
-            plain, refined = (index_scan(frames(clean, signal), searcher, settings) for settings in (None, _REFINE))
+            plain, refined = (index_scan(frames(clean, signal), searcher, settings) for settings in (_PLAIN, _REFINE))
             table.row(signal, f"{plain.indexed.mean():.1%}", *_coverage(plain, truth), *_coverage(refined, truth))
 
         table = Table("Against nickel", "Not indexed: signal 0.3", "0.5", "0.9")

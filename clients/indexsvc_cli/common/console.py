@@ -26,6 +26,13 @@ def print_table(rows: list[tuple[str, str]]) -> None:
         click.echo(f"{label:<{width}}  {value}")
 
 
+def print_columns(rows: list[list[str]]) -> None:
+    """The first column to the left, and figures to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for first, *rest in rows:
+        click.echo("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]))
+
+
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         note(("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())

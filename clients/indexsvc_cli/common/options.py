@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -81,12 +81,19 @@ class DeviceOptions:
     float16: bool
 
 
+gpus_option = click.option(
+    "--gpus", type=Numbers("N,N,...", int, None, "0,1"), help="Which GPUs to use.  [default: all]"
+)
+float16_option = click.option(
+    "--float16", is_flag=True, help="Halve the GPU memory of exact search. Scores stay float32."
+)
+
 device_options = group(
     "devices",
     DeviceOptions,
     click.option("--device", type=click.Choice(DEVICES), default="auto", show_default=True, help="Where to search."),
-    click.option("--gpus", type=Numbers("N,N,...", int, None, "0,1"), help="Which GPUs to use.  [default: all]"),
-    click.option("--float16", is_flag=True, help="Halve the GPU memory of exact search. Scores stay float32."),
+    gpus_option,
+    float16_option,
 )
 
 
@@ -121,6 +128,14 @@ class SearcherOptions:
     devices: DeviceOptions
     access: AccessOptions
 
+    def absolute(self) -> "SearcherOptions":
+        """The same, for a process that has another working folder."""
+        files: dict[str, Any] = {
+            name: path.absolute() for name, path in vars(self.access).items() if isinstance(path, Path)
+        }
+        folder = self.dictionary if self.server or not self.dictionary else str(Path(self.dictionary).absolute())
+        return replace(self, dictionary=folder, access=replace(self.access, **files))
+
     def open(self) -> Searcher:
         if self.server:
             if self.devices != DeviceOptions("auto", None, False):
@@ -135,7 +150,7 @@ searcher_options = group(
     "source",
     SearcherOptions,
     click.option("--dictionary", metavar="DICT", help="The dictionary's folder; with --server, its name there."),
-    click.option("--server", metavar="HOST:PORT", help="Search on this server."),
+    click.option("--server", metavar="HOST:PORT,...", help="Search on this server, or spread over these replicas."),
     click.option(
         "--patience", metavar="SECONDS", default=120.0, show_default=True, help="How long to wait for a lost server."
     ),

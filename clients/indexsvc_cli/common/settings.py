@@ -11,7 +11,7 @@ from indexsvc.search import MODES
 from indexsvc_cli.common.options import group
 from indexsvc_client import SearchOptions, Settings, Thresholds
 from indexsvc_client.analysis.orientation import ESTIMATORS
-from indexsvc_client.pipeline.offline import Background
+from indexsvc_client.pipeline.start import Background
 from indexsvc_client.scans.images import read_image
 
 
@@ -33,6 +33,7 @@ class SettingsOptions:
     scan_rotated: bool
     nlpar: int
     nlpar_smoothing: float
+    audit: int | None
 
     def settings(self, entries: int, search: "ModeOptions") -> Settings:
         return Settings(
@@ -49,6 +50,7 @@ class SettingsOptions:
             scan_rotated=self.scan_rotated,
             nlpar_radius=self.nlpar,
             nlpar_smoothing=self.nlpar_smoothing,
+            audit=self.audit,
             thresholds=Thresholds(
                 anomaly=self.anomaly_threshold, shifted=self.shifted_threshold, boundary=self.boundary_threshold
             ),
@@ -90,6 +92,9 @@ settings_options = group(
         help="Average like patterns within this many steps, for weak scans.  [3 if no radius is given]",
     ),
     click.option("--nlpar-smoothing", metavar="LAMBDA", default=1.0, show_default=True, help="More averages more."),
+    click.option(
+        "--audit", type=int, metavar="POINTS", help="How many to check by exact search.  [default: 32 to 256]"
+    ),
     background_option,
     click.option("--highpass", type=float, metavar="PIXELS", help="The σ of the dynamic background; 0 turns it off."),
     click.option(

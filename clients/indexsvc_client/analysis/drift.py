@@ -41,6 +41,8 @@ def shifts_from_centres(grid: MapGrid, centres: Array) -> PcShift:
     order, table = np.argsort(keys), np.nan_to_num(centres - np.nanmean(centres, axis=0, dtype=float))
 
     def shifts(row: Array, col: Array) -> Array:
-        return table[order[np.minimum(np.searchsorted(keys, position_keys(row, col), sorter=order), len(keys) - 1)]]
+        wanted = position_keys(row, col)
+        found = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
+        return np.where((keys[found] == wanted)[:, None], table[found], 0)
 
     return shifts

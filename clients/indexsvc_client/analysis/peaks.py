@@ -25,13 +25,18 @@ def find_peaks(ids: Array, table: Array, description: Description) -> Array:
     return places
 
 
+def peak_score(scores: Array, peaks: Array, number: int) -> Array:
+    """The score of each list's peak of this number, counted from 0; NaN where it has none."""
+    return np.where(peaks[:, number] >= 0, scores[np.arange(len(scores)), peaks[:, number]], np.float32(np.nan))
+
+
 def stands_out(scores: Array, significance: Array, peaks: Array, chance: float) -> Array:
     """Whether each best match is more than the first of many alike.
 
     A phase that the dictionary lacks still has bands, and some of them fit at many orientations, each better than
     chance. Beside a true match, the fourth peak is noise, or far lower; the second and third may be other grains.
     """
-    fourth = np.where(peaks[:, -1] >= 0, scores[np.arange(len(scores)), peaks[:, -1]], 0)
+    fourth = np.nan_to_num(peak_score(scores, peaks, -1))
     noise = significance * fourth <= (chance - _BELOW_CHANCE) * scores[:, 0]
     return (significance >= _BEYOND_DOUBT) | noise | (scores[:, 0] >= _LEAST_LEAD * fourth)
 

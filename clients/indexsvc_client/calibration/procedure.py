@@ -21,7 +21,7 @@ from indexsvc_client.calibration.joint_fit import Fit, Level, fit_jointly
 from indexsvc_client.calibration.outcome import Calibration
 from indexsvc_client.calibration.search import BLUR_DEG, CoarseSearch, trial_centres
 from indexsvc_client.maps import OrientationMap
-from indexsvc_client.pipeline.offline import Background, choose_static, first_pattern
+from indexsvc_client.pipeline.start import Background, choose_static, first_pattern
 from indexsvc_client.results.comparison import matching_points
 from indexsvc_client.scans import Scan
 

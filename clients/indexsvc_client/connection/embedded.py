@@ -18,6 +18,7 @@ class EmbeddedSearcher(Searcher):
 
     def __init__(self, engine: Engine) -> None:
         self._open: Engine | None = engine
+        self._warm = False
 
     @property
     def _engine(self) -> Engine:
@@ -47,7 +48,8 @@ class EmbeddedSearcher(Searcher):
         return list(filter(None, map(self._engine.dictionary.master, range(len(self.description.phases)))))
 
     def expect(self, patterns: int) -> None:
-        if patterns * 50 > self.description.entries:  # They will touch most of the dictionary.
+        if not self._warm and patterns * 50 > self.description.entries:  # They will touch most of the dictionary.
+            self._warm = True
             self._engine.warm_up()
 
     def close(self) -> None:

@@ -5,7 +5,7 @@ import re
 import ssl
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import grpc
@@ -14,6 +14,7 @@ from indexsvc.errors import BusyError, FormatError, IndexsvcError, InputError, S
 from indexsvc.files import PathLike, first_bytes
 from indexsvc.wire.transport import ERROR_TRAILER, ERRORS, KEEPALIVE, Address
 from indexsvc.wire.v1.index_pb2_grpc import IndexStub
+from indexsvc_client.connection.replicas import balanced_target
 from indexsvc_client.connection.streams import StreamPool
 
 _log = logging.getLogger(__name__)
@@ -22,7 +23,7 @@ T = TypeVar("T")
 
 _BY_TRAILER = {trailer: kind for kind, (trailer, _) in ERRORS.items()} | {"server": ServerError}
 _OUTAGES = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED)
-_LONGEST_PAUSE_S = 0.5
+_LONGEST_PAUSE_S, _FAILOVER_S = 0.5, 2
 
 
 def check_token_route(address: Address, token: str, protected: bool) -> None:
@@ -34,25 +35,35 @@ def check_token_route(address: Address, token: str, protected: bool) -> None:
 
 
 class Link:
-    """One connection. No call changes anything on a server, so a call that may not have arrived is simply repeated."""
+    """One channel, to a server or its replicas. No call changes anything on a server, so a call that may not have
+    arrived is simply repeated."""
 
     def __init__(
-        self, address: str, *, token: str | None, tls: bool | PathLike, insecure: bool, patience_s: float
+        self,
+        addresses: Sequence[Address],
+        *,
+        token: str | None,
+        tls: bool | PathLike,
+        insecure: bool,
+        patience_s: float,
     ) -> None:
-        self.address = parsed = Address.parse(address)
-        if token:
-            check_token_route(parsed, token, bool(tls) or insecure)
+        self.address, self.replicas = ",".join(map(str, addresses)), len(addresses)
+        for address in addresses if token else ():
+            check_token_route(address, token or "", bool(tls) or insecure)
         if not patience_s >= 0:
             raise InputError(f"The patience is a number of seconds, not {patience_s}.")
-        options = [
+        options: list[tuple[str, Any]] = [
             *KEEPALIVE,
             ("grpc.max_receive_message_length", 64 << 20),
             ("grpc.use_local_subchannel_pool", 1),  # a connection, and so a fair share, of its own
             ("grpc.initial_reconnect_backoff_ms", 100),
             ("grpc.max_reconnect_backoff_ms", 1000),
-            ("grpc.enable_http_proxy", int(not parsed.is_loopback)),
+            ("grpc.enable_http_proxy", int(not addresses[0].is_loopback)),
         ]
-        target = f"dns:///{parsed}"  # Naming the scheme keeps a host called "unix" from being taken for one.
+        target = f"dns:///{addresses[0]}"  # Naming the scheme keeps a host called "unix" from being taken for one.
+        if self.replicas > 1:
+            target, balancing = balanced_target(addresses)
+            options, patience_s = options + balancing, max(patience_s, _FAILOVER_S)
         if tls:
             credentials = grpc.ssl_channel_credentials(None if tls is True else _read_authority(tls))
             self._channel = grpc.secure_channel(target, credentials, options)
@@ -60,7 +71,7 @@ class Link:
             self._channel = grpc.insecure_channel(target, options)
         self.stub: Any = IndexStub(self._channel)
         self.metadata = (("authorization", f"Bearer {token}"),) if token else None
-        self.streams = StreamPool(self.stub, self.metadata, most=3)
+        self.streams = StreamPool(self.stub, self.metadata, most=3 * self.replicas)
         self._patience_s, self._tls = patience_s, bool(tls)
         self._closed = threading.Event()
         self._lost = False
@@ -94,11 +105,12 @@ class Link:
                     raise
                 if not self._lost:
                     self._lost = True
-                    _log.warning("Lost the server; trying again for up to %g s. %s", self._patience_s, error)
+                    lost = "a replica" if self.replicas > 1 else "the server"
+                    _log.warning("Lost %s; trying again for up to %g s. %s", lost, self._patience_s, error)
             else:
                 if self._lost and away_since:
                     self._lost = False
-                    _log.warning("The server is back.")
+                    _log.warning("Carrying on." if self.replicas > 1 else "The server is back.")
                 return result
             self._closed.wait(pause)
             pause = min(2 * pause, _LONGEST_PAUSE_S)

@@ -1,7 +1,6 @@
 """Search on a server. Nothing here imports FAISS."""
 
 import functools
-import os
 from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -11,20 +10,18 @@ from numpy.typing import ArrayLike
 
 from indexsvc.arrays import Array, spans
 from indexsvc.dictionary import Description
-from indexsvc.files import PathLike
+from indexsvc.errors import InputError
 from indexsvc.forward import MasterPattern
 from indexsvc.search import Hits, SearchOptions
 from indexsvc.search.request import PATTERN_TYPES, checked_patterns, plain_patterns
 from indexsvc.wire import messages
 from indexsvc.wire.limits import ENTRIES_BYTES, Limits
-from indexsvc.wire.transport import DEFAULT_ADDRESS
 from indexsvc.wire.v1 import index_pb2 as pb
 from indexsvc_client.connection.link import Link
 from indexsvc_client.connection.searcher import Searcher
 from indexsvc_client.ordered import ordered_map
 
 _BATCH, _SMALL_BATCH = 512, 64
-_IN_FLIGHT = 3  # enough that the server never waits for the network
 
 
 class Client(Searcher):
@@ -35,23 +32,24 @@ class Client(Searcher):
 
     def __init__(self, link: Link, dictionary: str, limits: Limits) -> None:
         self._link, self._name = link, dictionary
-        self.limits = limits
+        self.limits, self.in_flight = limits, Searcher.in_flight * link.replicas
 
     def _ask(self, method: Any, request: Any) -> Any:
         return self._link.persist(lambda: method(request, metadata=self._link.metadata))
 
     @functools.cached_property
-    def _served(self) -> pb.Dictionary:
+    def served(self) -> pb.Dictionary:
+        """The server's own description of the dictionary."""
         served: pb.Dictionary = self._ask(self._link.stub.DescribeDictionary, pb.DictionaryRef(name=self._name))
         return served
 
     @functools.cached_property
     def _reference(self) -> pb.DictionaryRef:
-        return pb.DictionaryRef(name=self._served.name, fingerprint=self._served.fingerprint)
+        return pb.DictionaryRef(name=self.served.name, fingerprint=self.served.fingerprint)
 
     @functools.cached_property
     def description(self) -> Description:
-        return messages.to_description(self._served)
+        return messages.to_description(self.served)
 
     @functools.cached_property
     def orientations(self) -> Array:
@@ -72,7 +70,7 @@ class Client(Searcher):
 
     @property
     def default_mode(self) -> str:
-        return str(messages.MODE_NAMES[self._served.default_mode])
+        return str(messages.MODE_NAMES[self.served.default_mode])
 
     def entries(self, ids: ArrayLike) -> Array:
         wanted, most = self.description.checked_ids(ids), ENTRIES_BYTES // (4 * self.description.mask.size)
@@ -96,6 +94,8 @@ class Client(Searcher):
 
     def status(self) -> dict[str, Any]:
         """What the server is doing, ready for JSON: the fields of `Status` in the proto file."""
+        if self._link.replicas > 1:
+            raise InputError("Each replica has a status of its own. Ask them one at a time.")
         return _plain(self._ask(self._link.stub.GetStatus, pb.StatusRequest()))
 
     def _pieces(self, patterns: ArrayLike, options: SearchOptions) -> list[Array]:
@@ -117,7 +117,7 @@ class Client(Searcher):
             return messages.to_hits(self._ask(link.stub.Search, request))
 
         pieces = self._pieces(patterns, options)
-        return search(pieces[0]) if len(pieces) == 1 else Hits.join(list(ordered_map(search, pieces, _IN_FLIGHT)))
+        return search(pieces[0]) if len(pieces) == 1 else Hits.join(list(ordered_map(search, pieces, self.in_flight)))
 
     def search_stream(
         self, batches: Iterable[ArrayLike], options: SearchOptions | None = None, *, live: bool = False
@@ -165,37 +165,3 @@ def _plain(message: Any) -> dict[str, Any]:
         return messages.MODE_NAMES.get(content) if field.enum_type else content
 
     return {field.name: value(field) for field in message.DESCRIPTOR.fields}
-
-
-def connect(
-    address: str = DEFAULT_ADDRESS,
-    dictionary: str | None = None,
-    *,
-    token: str | None = None,
-    tls: bool | PathLike = False,
-    insecure: bool = False,
-    timeout_s: float = 10,
-    patience_s: float = 30,
-) -> Client:
-    """Connect to a server, or raise `UnavailableError` if none answers.
-
-    Args:
-        address: HOST:PORT.
-        dictionary: Its name on the server. It may be left out if only one is served.
-        token: The default is the environment variable INDEXSVC_TOKEN.
-        tls: True to trust the public certificate authorities, or the PEM file of the one to trust.
-        insecure: Allow a token to travel to another machine without TLS.
-        timeout_s: How long to wait for the first answer.
-        patience_s: How long later calls keep trying while the server is away.
-    """
-    token = token or os.environ.get("INDEXSVC_TOKEN", "").strip() or None
-    link = Link(address, token=token, tls=tls, insecure=insecure, patience_s=patience_s)
-    try:
-        request = pb.ListDictionariesRequest()
-        listing = link.once(lambda: link.stub.ListDictionaries(request, metadata=link.metadata, timeout=timeout_s))
-        client = Client(link, "", messages.to_limits(listing.limits))
-        dictionary = dictionary or (listing.names[0] if len(listing.names) == 1 else None)
-        return client.using(dictionary) if dictionary else client
-    except BaseException:
-        link.close()
-        raise

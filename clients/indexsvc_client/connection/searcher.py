@@ -14,6 +14,9 @@ from indexsvc.search import Hits, SearchOptions
 class Searcher(ABC):
     """Searches one dictionary. Several threads may use it at once."""
 
+    #: How many searches at once keep it busy.
+    in_flight = 3
+
     @property
     @abstractmethod
     def description(self) -> Description:

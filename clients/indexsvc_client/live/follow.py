@@ -13,7 +13,8 @@ from indexsvc_client.live.growth import GrowingScan
 from indexsvc_client.maps import OrientationMap
 from indexsvc_client.pipeline import Settings, Update
 from indexsvc_client.pipeline.drift_check import drift_problem
-from indexsvc_client.pipeline.offline import Background, add_from_scan, start_indexer
+from indexsvc_client.pipeline.offline import add_from_scan
+from indexsvc_client.pipeline.start import Background, start_indexer
 from indexsvc_client.results import IndexResult
 from indexsvc_client.scans import ScanOptions, open_scan
 
@@ -81,6 +82,9 @@ def follow_scan(
             with scan:  # By now its grid and any .ang beside it are complete.
                 if problem := drift_problem(scan, indexer):
                     result = replace(result, warnings=(*result.warnings, f"The orientations may be wrong. {problem}"))
+                if indexer.settings.refine and scan.metadata.centres is not None and len(scan) > len(source.first):
+                    late = "Some points' pattern centres came too late for refinement. Index the finished file again."
+                    result = replace(result, warnings=(*result.warnings, late))
                 run = result.run | {"scan": result.run["scan"] | {"step_um": scan.grid.step_um}}
                 return add_from_scan(scan, searcher, indexer, reference, replace(result, run=run))
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from indexsvc.arrays import spread_sample
-from indexsvc_client.analysis.binning import bin_patterns
+from indexsvc_client.pipeline.batches import read_binned
 from indexsvc_client.pipeline.indexer import Indexer
 from indexsvc_client.scans import Scan
 
@@ -16,12 +16,12 @@ def drift_problem(scan: Scan, indexer: Indexer) -> str | None:
     settings = indexer.record["settings"]
     if settings["screen_height_mm"] is None:
         return None
-    sample, shape = spread_sample(scan.stored, _SAMPLE), tuple(indexer.record["dictionary"]["shape"])
+    sample = spread_sample(scan.stored, _SAMPLE)
     points = scan.grid.row[sample], scan.grid.col[sample]
-    patterns = np.concatenate([bin_patterns(scan.read(int(number), 1), shape) for number in sample])
-    ours, gains = indexer.refined_scores(*points, patterns, 1), {}
+    patterns = read_binned(scan, sample, indexer.points.shape)
+    ours, gains = indexer.rows_of(*points, patterns)["refined_score"], {}
     for drift in _OTHER_DRIFTS:
-        gain = indexer.refined_scores(*points, patterns, drift) - ours
+        gain = indexer.rows_of(*points, patterns, drift=drift)["refined_score"] - ours
         gain = gain[np.isfinite(gain)]
         if len(gain) >= _LEAST_SAMPLE and gain.mean() > max(4 * gain.std() / len(gain) ** 0.5, _LEAST_GAIN):
             gains[drift] = gain.mean()

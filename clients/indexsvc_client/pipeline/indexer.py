@@ -27,7 +27,6 @@ from indexsvc_client.results.storage import check_replaceable
 from indexsvc_client.results.table import Columns, PointTable
 
 BATCH = 512
-_IN_FLIGHT = 3
 _EXISTING = ("refuse", "resume", "replace")
 
 
@@ -103,8 +102,8 @@ class Indexer:
         if grid is not None and not isinstance(grid, MapGrid):
             grid = replace(MapGrid.full(grid), hexagonal=hexagonal)
         hexagonal, self.expected = hexagonal if grid is None else grid.hexagonal, None if grid is None else len(grid)
-        self._index, self._out = PointIndexer(searcher, settings, static, lit, live), out
-        self.prepare, self._shape = self._index.prepare, description.shape
+        self.points, self._out = PointIndexer(searcher, settings, static, lit, live), out
+        self.prepare, self.settings, self._searcher = self.points.prepare, settings, searcher
         if settings.screen_height_mm is not None and description.detector:
             if grid is None:
                 raise InputError("The pattern centre's movement is measured from the map's middle. Give --map-shape.")
@@ -120,8 +119,8 @@ class Indexer:
         }
         whole_map |= {"grain_angle_deg": settings.grain_angle_deg, "min_grain_points": settings.min_grain_points}
         self.record: dict[str, Any] = {
-            "settings": self._index.recipe() | whole_map | {"moving_pc": pc_shift is not None},
-            "device": self._index.device,
+            "settings": self.points.recipe() | whole_map | {"moving_pc": pc_shift is not None},
+            "device": self.points.device,
             "dictionary": description.summary()
             | {"similarity_ceiling": float(np.linalg.norm(description.mean_pattern))},
             "scan": {"points": self.expected, "hexagonal": hexagonal, "step_um": None if grid is None else grid.step_um}
@@ -133,7 +132,8 @@ class Indexer:
         try:
             self.resumed = self._store(self._journal.take_stored()) if self._journal and self._journal.stored else None
             self.expected = self.expected or (self._journal.begun["scan"]["points"] if self._journal else None)
-            searcher.expect(description.entries if live or grid is None else len(grid) - len(self))
+            if live or grid is None:
+                searcher.expect(description.entries)
         except BaseException:
             self.close()
             raise
@@ -153,11 +153,10 @@ class Indexer:
         arrays. Patterns that were taken from it are held until they are stored: after an error, such as a server that
         stays away, call `run` again and they go first. That includes a read that was still blocked at the error.
         """
-        for number, rows in ordered_map(self._process, self._pieces(batches), _IN_FLIGHT):
-            if self._journal:
-                self._journal.append(rows)
+        for number, rows in ordered_map(self._process, self._pieces(batches), self._searcher.in_flight):
+            update = self.add(rows)
             del self._held[number]
-            yield self._store(rows)
+            yield update
 
     def _pieces(self, batches: Iterable[Any]) -> Iterator[_Piece]:
         sent: set[int] = set()
@@ -178,8 +177,10 @@ class Indexer:
             )
         if self.record["settings"]["nlpar_radius"] and queries is None:
             raise InputError("NLPAR needs the whole map at hand. Use index_scan.")
-        check_binnable((patterns.shape[1], patterns.shape[2]), self._shape, "A batch")
+        check_binnable((patterns.shape[1], patterns.shape[2]), self.points.shape, "A batch")
         fresh = self._occupancy.claim(row, col)
+        if self.expected and not self._held:  # Not sooner: the points may all come from elsewhere, through `add`.
+            self._searcher.expect(self.expected - len(self))
         for part in (fresh[span] for span in spans(len(fresh), BATCH)):
             number = next(self._numbers)
             self._held[number] = (
@@ -191,9 +192,20 @@ class Indexer:
             )
 
     def _process(self, piece: _Piece) -> tuple[int, Columns]:
-        number, row, col, patterns, queries = piece
-        shifts = self._pc_shift(row, col) if self._pc_shift else None
-        return number, {"row": row, "col": col, **self._index(patterns, queries, shifts)}
+        return piece[0], self.rows_of(*piece[1:])
+
+    def rows_of(
+        self, row: Array, col: Array, patterns: Array, queries: Array | None = None, drift: float = 1
+    ) -> Columns:
+        """Index a batch without storing it. `drift` scales the movement of the pattern centre."""
+        shifts = drift * self._pc_shift(row, col) if self._pc_shift else None
+        return {"row": row, "col": col, **self.points(patterns, queries, shifts)}
+
+    def add(self, rows: Columns) -> Update:
+        """Store the `rows_of` new points, which another `Indexer` with the same record may have made."""
+        if self._journal:
+            self._journal.append(rows)
+        return self._store(rows)
 
     def check_stored(self, read: Callable[[int, int], Array | None]) -> None:
         """Refuse to go on if a sample of the stored points did not come from what `read(row, col)` gives."""
@@ -209,12 +221,6 @@ class Indexer:
                 raise InputError(
                     "The stored points came from another scan, so they cannot be resumed. Leave out --resume."
                 )
-
-    def refined_scores(self, row: Array, col: Array, patterns: Array, drift: float) -> Array:
-        """What these patterns score if their centres move `drift` times as far as this run takes them to."""
-        return self._index(patterns, None, drift * self._pc_shift(row, col) if self._pc_shift else None)[
-            "refined_score"
-        ]
 
     def _store(self, rows: Columns) -> Update:
         first = len(self._table)

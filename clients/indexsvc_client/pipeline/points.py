@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from indexsvc.arrays import Array, shape_text, unit
 from indexsvc.crystal import euler_from_quaternions
 from indexsvc.errors import InputError
-from indexsvc.search import Hits
+from indexsvc.search import Hits, SearchOptions
 from indexsvc.search.request import chance_level
 from indexsvc_client.analysis.background import Screen
 from indexsvc_client.analysis.orientation import Estimates, estimate_orientations, neighbour_count
-from indexsvc_client.analysis.peaks import find_peaks, stands_out
-from indexsvc_client.analysis.preparation import Preparer
+from indexsvc_client.analysis.peaks import find_peaks, peak_score, stands_out
+from indexsvc_client.analysis.preparation import Prepared, Preparer
 from indexsvc_client.analysis.refinement import Refiner
 from indexsvc_client.analysis.uncertainty import grid_bound_deg
 from indexsvc_client.connection import Searcher
@@ -35,7 +35,7 @@ class PointIndexer:
         self._description = description = searcher.description
         # Fixing the mode here keeps it the same even if the server comes back on another device.
         self.options = settings.search.resolved(description, searcher.default_mode)
-        mask = description.mask
+        self.shape, mask = description.shape, description.mask
         if lit is not None and (np.shape(lit) != description.shape or (mask := np.logical_and(lit, mask)).sum() < 32):
             raise InputError(
                 f"The lit pixels must be a {shape_text(description.shape)} mask that leaves some to match."
@@ -76,13 +76,38 @@ class PointIndexer:
 
     def __call__(self, patterns: Array, queries: Array | None = None, pc_shifts: Array | None = None) -> Columns:
         """`queries` are searched in the place of the prepared patterns, if there are any."""
-        description, settings, prepared = self._description, self._settings, self.prepare(patterns)
-        queries = prepared.queries if queries is None else queries
-        hits = self._searcher.search_with(queries, self.options, live=self._live)
+        prepared = self.prepare(patterns)
+        searched = prepared.queries if queries is None else queries
+        hits = self.search(searched, self.options)
+        columns, peaks, estimates = self._estimate(prepared, hits, averaged=queries is not None)
+        if self._refiner is None:
+            return columns
+        refined = self._refiner(searched, *self._candidates(hits, peaks, estimates), pc_shifts)
+        return columns | {
+            "phase": refined.phase,
+            "euler_rad": euler_from_quaternions(refined.orientation),
+            "error_deg": refined.error_deg.astype(np.float32),
+            "refined_score": refined.score.astype(np.float32),
+            "unrefined_phase": columns["phase"],
+            "unrefined_euler_rad": columns["euler_rad"],
+            "runner_up_phase": refined.runner_up_phase,
+            "runner_up_euler_rad": euler_from_quaternions(refined.runner_up_orientation),
+            "runner_up_margin": refined.margin.astype(np.float32),
+        }
+
+    def search(self, queries: Array, options: SearchOptions) -> Hits:
+        return self._searcher.search_with(queries, options, live=self._live and options == self.options)
+
+    def describe(self, prepared: Prepared, hits: Hits) -> Columns:
+        """The unrefined rows that follow from any search of prepared patterns."""
+        return self._estimate(prepared, hits, averaged=False)[0]
+
+    def _estimate(self, prepared: Prepared, hits: Hits, averaged: bool) -> tuple[Columns, Array, Estimates]:
+        description, settings = self._description, self._settings
         peaks, matched = find_peaks(hits.ids, self._table, description), hits.significance >= self._least
         if settings.min_significance is None:
             matched &= stands_out(hits.scores, hits.significance, peaks, self._least)
-        if queries is not prepared.queries:
+        if averaged:
             matched[matched] = self._own_support(prepared.queries[matched], hits.ids[matched, 0]) >= _LEAST_SUPPORT
         ids = np.where(matched[:, None], hits.ids, -1)
         estimates = estimate_orientations(
@@ -95,26 +120,12 @@ class PointIndexer:
             "kappa": estimates.kappa.astype(np.float32),
             "error_deg": np.where(matched, bound, np.nan).astype(np.float32),
             "significance": hits.significance,
+            "rival_score": peak_score(hits.scores, peaks, 1),
             "neighbor_ids": hits.ids,
             "neighbor_scores": hits.scores,
             "background_moments": prepared.moments,
         }
-        if self._refiner is None:
-            return columns
-        refined = self._refiner(
-            queries, *self._candidates(hits, np.where(matched[:, None], peaks, -1), estimates), pc_shifts
-        )
-        return columns | {
-            "phase": refined.phase,
-            "euler_rad": euler_from_quaternions(refined.orientation),
-            "error_deg": refined.error_deg.astype(np.float32),
-            "refined_score": refined.score.astype(np.float32),
-            "unrefined_phase": columns["phase"],
-            "unrefined_euler_rad": columns["euler_rad"],
-            "runner_up_phase": refined.runner_up_phase,
-            "runner_up_euler_rad": euler_from_quaternions(refined.runner_up_orientation),
-            "runner_up_margin": refined.margin.astype(np.float32),
-        }
+        return columns, np.where(matched[:, None], peaks, -1), estimates
 
     def _own_support(self, queries: Array, ids: Array) -> Array:
         """How far above noise, in σ, each pattern itself matches an entry. Averaging must not lend it its bands."""

@@ -9,6 +9,8 @@ from indexsvc_client.analysis.grains import check_grain_settings
 from indexsvc_client.analysis.nlpar import check_nlpar
 from indexsvc_client.analysis.orientation import neighbour_count
 
+MAX_AUDIT = 4096
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -29,6 +31,7 @@ class Settings:
             the movement of the pattern centre.
         scan_rotated: With `screen_height_mm`: the map's first row is the highest on the tilted sample, not the lowest.
         nlpar_radius, nlpar_smoothing: Average like patterns within this many steps, with this λ; see `nlpar`.
+        audit: How many points of a scan to check against exact search. The default is one in 2,000, from 32 to 256.
     """
 
     search: SearchOptions = field(default_factory=SearchOptions)
@@ -45,6 +48,7 @@ class Settings:
     scan_rotated: bool = False
     nlpar_radius: int = 0
     nlpar_smoothing: float = 1.0
+    audit: int | None = None
 
     def __post_init__(self) -> None:
         neighbour_count(self.estimator, self.estimator_k)
@@ -54,6 +58,8 @@ class Settings:
             raise InputError("The screen's height is for refinement. Add --refine.")
         if self.scan_rotated and self.screen_height_mm is None:
             raise InputError("The scan's rotation only tells which way the pattern centre moves. Add --screen-height.")
+        if self.audit is not None and not 0 <= self.audit <= MAX_AUDIT:
+            raise InputError(f"An audit takes 0 to {MAX_AUDIT:,} points, not {self.audit}. For more, use compare.")
         if self.search.space != "compensated":
             raise InputError("Indexing searches the compensated space. Raw space is for `search` alone.")
         if self.estimator_k and self.estimator_k > self.search.k:

@@ -47,5 +47,5 @@ def assemble(points: Columns, run: dict[str, Any]) -> IndexResult:
         grains=grains,
         thresholds=thresholds,
         run=run,
-        warnings=diagnose(points["significance"], indexed, run),
+        warnings=diagnose(points, run),
     )

@@ -30,7 +30,8 @@ class IndexResult:
 
     Attributes:
         thresholds: Those that the decision tree used.
-        run: How it was made: "settings", "device", "dictionary", "scan" and perhaps "reference", as plain values.
+        run: How it was made: "settings", "device", "dictionary", "scan" and perhaps "audit" and "reference", as plain
+            values.
         warnings: Reasons to doubt it.
     """
 
@@ -40,6 +41,7 @@ class IndexResult:
     euler_rad: Array
     score: Array
     significance: Array
+    rival_score: Array
     neighbor_ids: Array
     neighbor_scores: Array
     mean_similarity: Array

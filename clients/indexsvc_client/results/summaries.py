@@ -49,6 +49,10 @@ def result_rows(summary: dict[str, Any]) -> Rows:
                 f"median {summary['median_error_deg']:.2f}° at 95%, {refined}; it leaves out errors of geometry",
             )
         )
+    if audit := summary.get("audit"):
+        low, high = audit["same_answer_interval"]
+        share = f"{audit['same_answer']:.1%} of {audit['points']} sampled points"
+        rows.append(("Audit", f"exact search agrees on {share} (95% interval {low:.1%} to {high:.1%})"))
     if len(dictionary["phases"]) > 1:
         shares = zip(dictionary["phases"], summary["phase_points"], strict=True)
         rows.append(("Phases", ", ".join(f"{phase['name']} {count / points:.1%}" for phase, count in shares)))

@@ -70,9 +70,11 @@ class Scan(ABC):
         grid: The position of every pattern.
         stored: How many of them can be read now. It is less than `len(scan)` only while the file is growing.
         mapped: Whether the positions are known, rather than a plain list taken as one line.
+        source: What another process gives `open_scan` to open it too; None for an array.
     """
 
     format: str
+    source: tuple[Path, ScanOptions] | None = None
     #: Whether patterns may be missing from between others. `grid` then has only those that are there, `labels` what
     #: the file calls each, and `announced` how many there should be if it says.
     sparse = False

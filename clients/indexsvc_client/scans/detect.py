@@ -22,6 +22,12 @@ _FORMATS = (
 def open_scan(path: PathLike, options: ScanOptions | None = None) -> Scan:
     """Open a scan file, a folder of images, or the images that match a pattern such as `folder/raw_*.tif`."""
     path, options = Path(path), options or ScanOptions()
+    scan = _open(path, options)
+    scan.source = path.absolute(), options
+    return scan
+
+
+def _open(path: Path, options: ScanOptions) -> Scan:
     with reading(path, "a scan"):
         if not path.exists() and any(mark in path.name for mark in "*?") and path.parent.is_dir():
             return images.FolderScan(path.parent, options, path.name)

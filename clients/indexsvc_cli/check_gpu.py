@@ -1,0 +1,38 @@
+"""`indexsvc check-gpu`"""
+
+import json
+from pathlib import Path
+
+import click
+
+from indexsvc.dictionary import open_dictionary
+from indexsvc.errors import DeviceError
+from indexsvc.search import Devices
+from indexsvc.search.gpu_check import MAX_PATTERNS, check_gpu
+from indexsvc_cli.common.console import print_columns, reporting
+from indexsvc_cli.common.options import PATH, float16_option, gpus_option, json_option
+
+
+@click.command()
+@click.argument("path", metavar="DICT", type=PATH)
+@gpus_option
+@float16_option
+@click.option(
+    "--patterns", type=click.IntRange(1, MAX_PATTERNS), default=1000, show_default=True, help="How many to search."
+)
+@json_option
+def command(path: Path, gpus: tuple[int, ...] | None, float16: bool, patterns: int, as_json: bool) -> None:
+    """Search the same patterns on the GPU and the CPU, print both speeds, and fail if the answers differ."""
+    with reporting() as progress:
+        checks = check_gpu(open_dictionary(path), Devices.choose("gpu", gpus=gpus, float16=float16), patterns, progress)
+    if as_json:
+        click.echo(json.dumps([vars(check) for check in checks], indent=2))
+    else:
+        rows = [["search", "GPU patterns/s", "CPU patterns/s", "same best", "same neighbours", "verdict"]]
+        for check in checks:
+            rates = f"{check.gpu_per_second:,.0f}", f"{check.cpu_per_second:,.0f}"
+            shares = f"{check.same_best:.2%}", f"{check.same_neighbours:.2%}"
+            rows.append([f"{check.mode}, {check.space}", *rates, *shares, "good" if check.passed else "WRONG"])
+        print_columns(rows)
+    if not all(check.passed for check in checks):
+        raise DeviceError("The GPU's answers differ from the CPU's. Use --device cpu, and report this output.")
