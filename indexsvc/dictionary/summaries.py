@@ -11,6 +11,7 @@ from indexsvc.dictionary.lattice import Cells
 
 COARSE_LENGTH, FINE_LENGTH, REDUCED_LENGTH = 256, 768, 512  # components kept of coarse cells, fine cells and entries
 _TRAINING_ROWS, _TRAINING_VALUES = 8192, 1 << 26
+_SPARE = 128
 _PROBES, _DEEPEST = 64, 1024
 
 
@@ -38,16 +39,26 @@ def _add_members(values: Array, scales: Array, members: Array, bounds: Array, ch
                 total[i] += (np.float32(row[i]) - np.float32(OFFSET)) * scale
 
 
+def _strongest(rows: Array, least: float) -> tuple[Array, Array]:
+    """The eigenvalues of the rows' Gram matrix that are above `least` of the largest, descending, and their vectors."""
+    exact = rows.astype(float)
+    powers, vectors = np.linalg.eigh(exact @ exact.T)
+    kept = np.flatnonzero(powers > least * powers[-1])[::-1]
+    return powers[kept], vectors.T[kept]
+
+
 def principal_components(entries: Codes, cells: Cells) -> Codes:
     """The leading principal components of the cells' means: where the part that neighbours share is concentrated."""
-    from sklearn.utils.extmath import randomized_svd  # slow to import, and only builds need it
-
     width = entries.values.shape[1]
     sample = unit(
         _cell_means(entries, cells, spread_sample(len(cells), min(_TRAINING_ROWS, _TRAINING_VALUES // width)))
     )
-    _, strengths, found = randomized_svd(sample, min(FINE_LENGTH, *sample.shape), n_iter=1, random_state=0)
-    found = found[strengths > 1e-3 * strengths[0]]
+    # One step of subspace iteration from some of the rows. Working on small Gram matrices, and not by QR and SVD as
+    # scikit-learn does, takes a third of the time.
+    basis = (sample[spread_sample(len(sample), FINE_LENGTH + _SPARE)] @ sample.T) @ sample
+    powers, mixes = _strongest(basis, 1e-10)
+    basis = ((mixes / np.sqrt(powers)[:, None]) @ basis).astype(np.float32)
+    found = _strongest(basis @ sample.T, 1e-6)[1][:FINE_LENGTH].astype(np.float32) @ basis
     components = np.zeros((padded(len(found)), width), np.float32)
     components[: len(found)] = found
     return encode(components)

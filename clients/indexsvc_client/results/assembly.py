@@ -7,7 +7,7 @@ import numpy as np
 
 from indexsvc.dictionary.description import phases_from_json
 from indexsvc_client.analysis.background import background_similarity, typical_background
-from indexsvc_client.analysis.classifier import Thresholds, classify, fit_thresholds
+from indexsvc_client.analysis.classifier import PixelClass, Thresholds, classify, fit_thresholds
 from indexsvc_client.analysis.grains import segment_grains
 from indexsvc_client.analysis.grid import MapGrid
 from indexsvc_client.analysis.similarity import neighborhood_similarity
@@ -34,6 +34,7 @@ def assemble(points: Columns, run: dict[str, Any]) -> IndexResult:
     thresholds, among_normal = fit_thresholds(
         indexed, mean_similarity, smooth_share, overlaps, ceiling=ceiling, grain_id=grain_id, fixed=fixed
     )
+    pixel_class = classify(indexed, mean_similarity, smooth_share, among_normal, thresholds)
     return IndexResult(
         **points,
         examples=None,
@@ -41,11 +42,11 @@ def assemble(points: Columns, run: dict[str, Any]) -> IndexResult:
         mean_similarity=mean_similarity,
         smooth_share=smooth_share,
         neighborhood_similarity=overlaps(indexed)[0],
-        pixel_class=classify(indexed, mean_similarity, smooth_share, among_normal, thresholds),
+        pixel_class=pixel_class,
         spread_deg=spread_deg(points["kappa"]).astype(np.float32),
         grain_id=grain_id,
         grains=grains,
         thresholds=thresholds,
         run=run,
-        warnings=diagnose(points, run),
+        warnings=diagnose(points, pixel_class == PixelClass.GRAIN_BOUNDARY, run),
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from indexsvc.arrays import Array
 from indexsvc.forward import Detector
 from indexsvc_client.results.table import Columns
 
@@ -12,7 +13,7 @@ _GEOMETRY_TOLERANCE_DEG = 0.5
 _CONVINCING = 9.0  # The wrong geometry or phase reaches a significance of about 7, where a few bands line up.
 _DOUBTFUL = 7.0
 _COARSE_SPACING_DEG = 2.6
-_CLOSE_RIVAL, _MANY_RIVALS = 0.85, 0.2  # Grain boundaries alone give a few per cent.
+_CLOSE_RIVAL, _MANY_RIVALS = 0.85, 0.04
 
 
 def geometry_warning(run: dict[str, Any]) -> str | None:
@@ -42,25 +43,25 @@ def coarse_warning(spacing_deg: float) -> str | None:
     )
 
 
-def _rival_warning(points: Columns, run: dict[str, Any]) -> str | None:
+def _rival_warning(points: Columns, boundary: Array, run: dict[str, Any]) -> str | None:
     """Where a pattern falls between entries can cost it a tenth of its score, so a close rival may be the truth."""
-    indexed = points["phase"] >= 0
+    indexed = (points["phase"] >= 0) & ~boundary & (points["significance"] >= _CONVINCING)
     close = points["rival_score"][indexed] >= _CLOSE_RIVAL * points["neighbor_scores"][indexed, 0]
     if run["settings"]["refine"] or not indexed.any() or close.mean() < _MANY_RIVALS:
         return None
     return (
-        f"At {close.mean():.0%} of the indexed points another orientation or phase matches nearly as well, and some "
-        f"will be the wrong one. The crystal may be pseudosymmetric. --refine tells them apart."
+        f"At {close.mean():.0%} of the points inside grains another orientation or phase matches nearly as well, and "
+        f"some will be the wrong one. The crystal may be pseudosymmetric, or grains overlap. --refine decides."
     )
 
 
-def diagnose(points: Columns, run: dict[str, Any]) -> tuple[str, ...]:
+def diagnose(points: Columns, boundary: Array, run: dict[str, Any]) -> tuple[str, ...]:
     significance, indexed = points["significance"], points["phase"] >= 0
     warnings = [
         *run["scan"].get("warnings", ()),
         geometry_warning(run),
         coarse_warning(run["dictionary"]["spacing_deg"]),
-        _rival_warning(points, run),
+        _rival_warning(points, boundary, run),
     ]
     searched = np.isfinite(significance)
     if not searched.any():

@@ -153,7 +153,7 @@ def _timed(
     searcher: Searcher, queries: Array, options: SearchOptions, progress: Progress
 ) -> tuple[Hits, dict[str, float]]:
     """The hits, and the times of the first call (which trains ivf), of small calls, and of bulk work."""
-    stage, latencies = _flags(options), []
+    stage, latencies = f"Trying {_flags(options)}", []
     progress(stage, 0, len(queries))
     began = time.perf_counter()
     searcher.search_with(queries[:_SMALL_CALL], options)
