@@ -1,5 +1,6 @@
 """`indexsvc index`"""
 
+import logging
 import signal
 import threading
 import time
@@ -149,6 +150,8 @@ def command(
                 run["reference"] = read_map(reference) if reference else None
                 if scheduler and not cluster:
                     cluster = resources.enter_context(Cluster(scheduler, source.absolute().open))
+                    for name in ("distributed", "distributed.client"):  # They repeat our errors, with tracebacks.
+                        logging.getLogger(name).setLevel(logging.CRITICAL)
                 began = time.perf_counter()
                 try:
                     if scan is None:

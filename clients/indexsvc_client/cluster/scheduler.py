@@ -101,7 +101,7 @@ class Cluster:
         except self._dask.KilledWorker as error:
             raise IndexsvcError("One tile has ended several workers. They may lack memory; see their logs.") from error
         except (OSError, CancelledError, self._dask.client.ClosedClientError) as error:
-            raise UnavailableError(f"The Dask scheduler was lost. {error}") from error
+            raise UnavailableError("The connection to the Dask scheduler was lost.") from error
 
     def close(self) -> None:
         """Disconnect, which drops the tiles in progress, and stop local workers."""

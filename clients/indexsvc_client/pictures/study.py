@@ -54,7 +54,9 @@ def study_figures(study: Study, recall: float) -> dict[str, Figure]:
     title, counts = f"{study.trials[number]['flags']}, against exact search", study.other_answer.sum(axis=0)
     quickest, odd = category_figure(study.exact, verdict, _COLOURS, _VERDICTS, title), verdict > 0
     # On a large map one point is too small to see.
-    quickest.axes[0].scatter(study.exact.col[odd], study.exact.row[odd], 40, "none", edgecolors=_COLOURS[verdict[odd]])
+    quickest.axes[0].scatter(
+        study.exact.col[odd], study.exact.row[odd], 40, "none", edgecolors=_COLOURS[verdict[odd]].tolist()
+    )
     return {
         "tradeoff": tradeoff_figure(study, recall),
         "quickest": quickest,
