@@ -1,7 +1,7 @@
 """Other searches on the same queries. Each approximate one is swept, so that it can be read at equal recall.
 
-FAISS's IVF and HNSW are given the dictionary's leading components and an exact rescoring, which suits them best: over
-all 3,600 pixels they read seven to fourteen times as much for each entry that they visit.
+FAISS's IVF and HNSW are given the dictionary's leading components and an exact rescoring. Over all 3,600 pixels
+they would read seven to fourteen times as much for each entry that they visit.
 """
 
 import contextlib
@@ -25,7 +25,7 @@ from tools.benchmark.common import SQUARE, Table, Workspace, timed
 from tools.benchmark.search import HEADINGS, figures
 from tools.benchmark.workload import UNRELATED, workload
 
-_K, _SHORTLIST = 40, 240
+_K = 40
 
 
 def run(work: Workspace) -> None:
@@ -79,7 +79,7 @@ class _Hnsw:
     def __call__(self, patterns: Array, breadth: int) -> Array:
         queries, ids = self._queries(patterns)[0], np.empty((len(patterns), _K), np.int32)
         self._index.hnsw.efSearch = breadth
-        shortlist = self._index.search(queries.reduced, min(_SHORTLIST, breadth))[1]
+        shortlist = self._index.search(queries.reduced, breadth)[1]
 
         def settle(span: slice) -> None:
             ids[span] = rescore(

@@ -25,6 +25,11 @@ from indexsvc_client.results.table import Columns
 _LEAST_SUPPORT = 2.0
 
 
+def _euler(orientations: Array) -> Array:
+    """The last bit of an angle can depend on the process that computed it. Cutting at 10⁻¹⁰ hides that."""
+    return np.floor(euler_from_quaternions(orientations) * 2**33) / 2**33
+
+
 class PointIndexer:
     """Turns batches of patterns into rows of a `PointTable`. Several threads may call it at once."""
 
@@ -85,13 +90,13 @@ class PointIndexer:
         refined = self._refiner(searched, *self._candidates(hits, peaks, estimates), pc_shifts)
         return columns | {
             "phase": refined.phase,
-            "euler_rad": euler_from_quaternions(refined.orientation),
+            "euler_rad": _euler(refined.orientation),
             "error_deg": refined.error_deg.astype(np.float32),
             "refined_score": refined.score.astype(np.float32),
             "unrefined_phase": columns["phase"],
             "unrefined_euler_rad": columns["euler_rad"],
             "runner_up_phase": refined.runner_up_phase,
-            "runner_up_euler_rad": euler_from_quaternions(refined.runner_up_orientation),
+            "runner_up_euler_rad": _euler(refined.runner_up_orientation),
             "runner_up_margin": refined.margin.astype(np.float32),
         }
 
@@ -116,7 +121,7 @@ class PointIndexer:
         bound = grid_bound_deg(hits.scores[:, 0], int(self.prepare.mask.sum()), description)
         columns = {
             "phase": estimates.phase,
-            "euler_rad": euler_from_quaternions(estimates.orientation),
+            "euler_rad": _euler(estimates.orientation),
             "kappa": estimates.kappa.astype(np.float32),
             "error_deg": np.where(matched, bound, np.nan).astype(np.float32),
             "significance": hits.significance,
