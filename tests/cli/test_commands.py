@@ -12,7 +12,7 @@ from tests.oracles import NICKEL_MASTER, NICKEL_SCAN
 
 def test_demo(tmp_path):
     report = run("demo", "--out", tmp_path / "demo").stdout
-    assert float(re.search(r"median ([\d.]+)°", report)[1]) < 0.35
+    assert float(re.search(r"Orientation error +median ([\d.]+)°", report)[1]) < 0.35
     for kind in ("Noisy", "Shifted"):
         assert (
             min(map(float, re.search(rf"{kind} background +precision ([\d.]+), recall ([\d.]+)", report).groups()))

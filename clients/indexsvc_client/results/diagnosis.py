@@ -45,12 +45,14 @@ def coarse_warning(spacing_deg: float) -> str | None:
 
 def _rival_warning(points: Columns, boundary: Array, run: dict[str, Any]) -> str | None:
     """Where a pattern falls between entries can cost it a tenth of its score, so a close rival may be the truth."""
-    indexed = (points["phase"] >= 0) & ~boundary & (points["significance"] >= _CONVINCING)
+    indexed = (points["phase"] >= 0) & (points["significance"] >= _CONVINCING)
+    if boundary.mean() < 0.5:  # Boundaries have rivals of their own. In a list of unrelated patterns all look like one.
+        indexed &= ~boundary
     close = points["rival_score"][indexed] >= _CLOSE_RIVAL * points["neighbor_scores"][indexed, 0]
     if run["settings"]["refine"] or not indexed.any() or close.mean() < _MANY_RIVALS:
         return None
     return (
-        f"At {close.mean():.0%} of the points inside grains another orientation or phase matches nearly as well, and "
+        f"At {close.mean():.0%} of the clear points another orientation or phase matches nearly as well, and "
         f"some will be the wrong one. The crystal may be pseudosymmetric, or grains overlap. --refine decides."
     )
 
