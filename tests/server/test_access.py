@@ -78,3 +78,15 @@ def test_unusable_credentials_name_their_cause(small, pem, tmp_path):
         assert cause in refused(*serve, "--tokens", tmp_path / "t")
     assert "--tls-key" in refused(*serve, "--tls-cert", pem / "cert")
     assert "not a PEM certificate and its" in refused(*serve, "--tls-cert", pem / "stranger", "--tls-key", pem / "key")
+
+
+def test_replicas_with_tls_and_tokens(small, pem):
+    security = Security(certificate=pem / "cert", key=pem / "key", tokens={TOKEN: "sem-1"})
+    with (
+        Server([small.path], "127.0.0.1:0", security=security) as first,
+        Server([small.path], "127.0.0.1:0", security=security) as second,
+    ):
+        with connect([first.address, second.address], token=TOKEN, tls=pem / "ca") as client:
+            assert (client.search(noisy_patterns(small, 1100)).ids >= 0).all()
+        with pytest.raises(AccessError, match="valid token"):
+            connect([first.address, second.address], tls=pem / "ca")
