@@ -12,7 +12,13 @@ SUITES = ("build", "search", "scans", "peers", "growth", "accuracy", "refinement
 
 @click.command()
 @click.argument("suites", nargs=-1, type=click.Choice(SUITES))
-@click.option("--work", type=Path, default="benchmark-work", show_default=True, help="Needs 15 GB, and keeps 6 GB of dictionaries.")
+@click.option(
+    "--work",
+    type=Path,
+    default="benchmark-work",
+    show_default=True,
+    help="Needs 15 GB, and keeps 6 GB of dictionaries.",
+)
 @click.option("--grid", default=100, show_default=True, help="Only 100 gives the documented figures.")
 @click.option("--data", type=click.Path(exists=True, path_type=Path), help="The folder of public data.")
 def main(suites: tuple[str, ...], work: Path, grid: int, data: Path | None) -> None:

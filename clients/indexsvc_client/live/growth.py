@@ -22,6 +22,16 @@ def _is_zero(scan: Scan, number: int) -> bool:
     return not scan.read(number, 1).any()
 
 
+def _has_begun(scan: Scan, idle: bool) -> bool:
+    """Whether a file of full length has its first patterns. The screen is found from the first, so it must be whole."""
+    first = np.array(scan.read(0, scan.batch_size(64)))
+    begun = np.flatnonzero(first.any(axis=(1, 2)))
+    if idle or not len(begun):
+        return bool(len(begun))
+    time.sleep(5 * _POLL_S)
+    return np.array_equal(first[: begun[0] + 1], scan.read(0, int(begun[0]) + 1), equal_nan=True)
+
+
 class GrowingScan:
     """A scan's new patterns, until its map is full, nothing has changed for `idle_s`, or `stop` is set.
 
@@ -80,9 +90,7 @@ class GrowingScan:
             try:
                 scan = open_scan(self._path, self._options)
                 try:
-                    if scan.stored and (
-                        scan.sparse or scan.stored < len(scan) or scan.read(0, scan.batch_size(64)).any()
-                    ):
+                    if scan.stored and (scan.sparse or scan.stored < len(scan) or _has_begun(scan, idle)):
                         return scan
                 except FormatError as error:
                     problem = error
@@ -171,18 +179,16 @@ class GrowingScan:
 
 
 def _written(scan: Scan, numbers: Array, patterns: Array, ending: bool) -> Array:
-    """Which patterns of a file that is filled in place are whole: they reach as far down as any, and have settled."""
+    """Which patterns of a file that is filled in place are whole: they lack no row, and have settled.
+
+    A copy into a mapped file may store its first bytes last, so the last row alone shows nothing.
+    """
     lit: Array = np.count_nonzero(patterns, axis=2) > 0
-    if not lit.any():
-        return np.zeros(len(numbers), bool)
-    reach = np.where(lit.any(axis=1), lit.shape[1] - np.argmax(lit[:, ::-1], axis=1), 0)
-    # A screen that ends above the last row is known by the scan's first pattern ending there too.
-    usual = (
-        np.flatnonzero(scan.read(0, 1).any(axis=(0, 2))).max(initial=-1) + 1 if numbers[0] or len(numbers) > 1 else 0
-    )
-    whole = reach >= (usual if usual > 0.8 * lit.shape[1] else lit.shape[1])
-    if ending:
-        return reach > 0
+    if ending or not lit.any():
+        return np.count_nonzero(lit, axis=1) > 0
+    # Rows beyond the screen are known by being dark in the scan's first pattern too.
+    usual = scan.read(0, 1).any(axis=(0, 2)) & bool(numbers[0] or len(numbers) > 1)
+    whole = lit[:, usual if usual.mean() > 0.6 else slice(None)].all(axis=1)
     time.sleep(_POLL_S / 2)
     again = scan.read(int(numbers[0]), int(numbers[-1] - numbers[0]) + 1)[numbers - numbers[0]]
     return whole & ((again == patterns) | (again != again)).all(axis=(1, 2))

@@ -66,6 +66,7 @@ def test_a_file_that_is_filled_in_over_zeros(follow, scan_file, reference, tmp_p
     future, count = follow(tmp_path / "s.npy")
     target[:2] = patterns[:2]
     target[2, 0, :10] = patterns[2, 0, :10]
+    target[2, 1, 25:] = patterns[2, 1, 25:]  # as a copy that runs backward leaves it
     wait_until(lambda: count() == 88)
     for row in range(2, 36):
         target[row] = patterns[row]
