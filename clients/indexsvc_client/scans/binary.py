@@ -1,5 +1,6 @@
 """Files in which patterns of one size follow each other after a header."""
 
+import io
 import os
 import threading
 import weakref
@@ -19,7 +20,8 @@ class BinaryScan(Scan):
         super().__init__(path, pattern_shape, dtype)
         self._offset, self._lock = offset, threading.Lock()
         self.pattern_bytes = self.pattern_shape[0] * self.pattern_shape[1] * dtype.itemsize
-        self._file = path.open("rb", buffering=64)  # A larger buffer could answer a second look at a growing file.
+        # A larger buffer could answer a second look at a growing file.
+        self._file = io.BufferedReader(io.FileIO(path), 64)
         self.resources.callback(weakref.finalize(self, self._file.close))  # also if a reader fails as it is made
         self.file_bytes = os.fstat(self._file.fileno()).st_size
         self.whole_patterns = max(0, self.file_bytes - offset) // self.pattern_bytes
