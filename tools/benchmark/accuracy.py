@@ -3,7 +3,7 @@
 import numpy as np
 
 from indexsvc.crystal import misorientation_deg, quaternions_from_euler
-from indexsvc.forward import Detector, simulate_patterns
+from indexsvc.forward import simulate_patterns
 from indexsvc.search import MODES
 from indexsvc_client import PixelClass, SearchOptions, Settings, connect, index_scan
 from indexsvc_client.simulation import (
@@ -16,11 +16,11 @@ from indexsvc_client.simulation import (
     with_noise,
 )
 from tests.oracles import NICKEL_SCAN, stored_nickel_euler
-from tools.benchmark.common import NICKEL_PC, SQUARE, Table, Workspace, each, serving
+from tools.benchmark.common import DETECTOR, SQUARE, Table, Workspace, each, serving
 
 
 def run(work: Workspace) -> None:
-    master, detector, rng = work.master, Detector(SQUARE, NICKEL_PC), np.random.default_rng(0)
+    master, rng = work.master, np.random.default_rng(0)
     symmetry = master.phase.symmetry
     with serving(work.dictionary()) as (address, _), connect(address) as client:
         table = Table("Nine real nickel patterns", "Mean error, °", "Largest, °")
@@ -30,7 +30,7 @@ def run(work: Workspace) -> None:
             table.row(mode, *each([error.mean(), error.max()], 2))
 
         truth = random_orientations(4000, rng)
-        frames = expose(with_noise(simulate_patterns(master, detector, truth), 0.5, rng), camera_background(SQUARE))
+        frames = expose(with_noise(simulate_patterns(master, DETECTOR, truth), 0.5, rng), camera_background(SQUARE))
         table = Table("4,000 off-grid patterns, signal 0.5", "Median error, °", "99th percentile, °")
         for name, estimator, count in (
             ("default", "robust", None),
@@ -42,7 +42,7 @@ def run(work: Workspace) -> None:
                 name, *each(np.percentile(misorientation_deg(result.orientations, truth, symmetry), [50, 99]).tolist())
             )
 
-        scan = SimulatedScan(master, detector, Microstructure(shape=(150, 200), grains=60))
+        scan = SimulatedScan(master, DETECTOR, Microstructure(shape=(150, 200), grains=60))
         found = index_scan(scan, client).pixel_class
         table = Table("150×200 map of 60 grains, signal 0.5", "Precision", "Recall")
         for kind in (PixelClass.NOISY_BACKGROUND, PixelClass.SHIFTED_BACKGROUND, PixelClass.GRAIN_BOUNDARY):

@@ -1,11 +1,12 @@
 """What the suites share: data, dictionaries, processes and tables."""
 
+import io
 import subprocess
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -52,6 +53,13 @@ class Workspace:
 def timed(work: Callable[[], T]) -> tuple[T, float]:
     began = time.perf_counter()
     return work(), time.perf_counter() - began
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Keep a peer's progress bars out of the tables."""
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        yield
 
 
 def run_measured(*command: object) -> tuple[float, int, int]:

@@ -4,9 +4,7 @@ FAISS's IVF and HNSW are given the dictionary's leading components and an exact 
 they would read seven to fourteen times as much for each entry that they visit.
 """
 
-import contextlib
 import functools
-import io
 
 import kikuchipy
 import numpy as np
@@ -21,7 +19,7 @@ from indexsvc.search.queries import QueryMaker
 from indexsvc.search.rescore import rescore
 from indexsvc_client import embed
 from tools.benchmark.baseline import compensated_queries
-from tools.benchmark.common import SQUARE, Table, Workspace, timed
+from tools.benchmark.common import SQUARE, Table, Workspace, silenced, timed
 from tools.benchmark.search import HEADINGS, figures
 from tools.benchmark.workload import UNRELATED, workload
 
@@ -56,7 +54,7 @@ def _kikuchipy(dictionary: Dictionary, queries: Array) -> tuple[Array, float]:
     entries = kikuchipy.signals.EBSD(dictionary.compensated(slice(None)).reshape(-1, *SQUARE))
     entries.xmap = CrystalMap(Rotation(np.array(dictionary.orientations)), x=np.arange(len(entries.data)))
     signal = kikuchipy.signals.EBSD(queries.astype(np.float32))
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+    with silenced():
         found, seconds = timed(lambda: signal.dictionary_indexing(entries, keep_n=_K, n_per_iteration=20_000))
     return found.simulation_indices, seconds
 

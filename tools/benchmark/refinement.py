@@ -1,8 +1,6 @@
 """Refinement beside kikuchipy's, the coverage of the error bound, and what stays unindexed."""
 
-import contextlib
 import functools
-import io
 
 import kikuchipy
 import numpy as np
@@ -15,7 +13,7 @@ from indexsvc_client import IndexResult, Searcher, Settings, embed, index_scan, 
 from indexsvc_client.analysis.refinement import Refiner
 from indexsvc_client.simulation import Microstructure, SimulatedScan, random_orientations
 from tests.oracles import NICKEL_MASTER, NICKEL_SCAN
-from tools.benchmark.common import DETECTOR, NICKEL_PC, SQUARE, Table, Workspace, each, timed
+from tools.benchmark.common import DETECTOR, NICKEL_PC, SQUARE, Table, Workspace, each, silenced, timed
 from tools.benchmark.patterns import frames, projected_by_kikuchipy
 
 _PLAIN, _REFINE = Settings(audit=0), Settings(refine=True, audit=0)
@@ -86,7 +84,7 @@ def _beside_kikuchipy(work: Workspace, searcher: Searcher, patterns: Array, trut
     def theirs(number: int, method: str) -> Array:
         places = create_coordinate_arrays((number,))[0]
         start = CrystalMap(Rotation(starts[:number]), phase_list=PhaseList(master.phase), **places)
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        with silenced():
             signal = kikuchipy.signals.EBSD(queries[:number].astype(np.float32))
             return signal.refine_orientation(start, detector, master, 20, method=method).rotations.data
 

@@ -15,10 +15,10 @@ from pathlib import Path
 import numpy as np
 
 from indexsvc.arrays import Array, size_text
-from indexsvc.forward import Detector, simulate_patterns
+from indexsvc.forward import simulate_patterns
 from indexsvc_client import connect, prepare_patterns
 from indexsvc_client.simulation import random_orientations, with_noise
-from tools.benchmark.common import NICKEL_PC, SQUARE, Table, Workspace, serving
+from tools.benchmark.common import DETECTOR, Table, Workspace, serving
 
 _POOL, _SECONDS, _ROUNDS = 16_384, 5, 3
 _FRAME_S = 0.01
@@ -67,7 +67,7 @@ def _live_latencies(address: str, path: Path, rate: float, seconds: float) -> Ar
 
 def run(work: Workspace) -> None:
     dictionary, rng, path = work.dictionary(), np.random.default_rng(0), work.folder / "queries.npy"
-    clean = simulate_patterns(work.master, Detector(SQUARE, NICKEL_PC), random_orientations(_POOL, rng))
+    clean = simulate_patterns(work.master, DETECTOR, random_orientations(_POOL, rng))
     np.save(path, prepare_patterns(with_noise(clean, 0.5, rng), dictionary.description))
     pool = ProcessPoolExecutor(16, multiprocessing.get_context("spawn"))
     with serving(dictionary) as (address, server), pool, connect(address) as client:

@@ -18,7 +18,6 @@ from indexsvc.errors import IndexsvcError, InputError, UnavailableError
 from indexsvc_client.cluster.worker import Job, index_tile
 from indexsvc_client.connection import Searcher
 from indexsvc_client.pipeline.indexer import Indexer, Update
-from indexsvc_client.pipeline.settings import Settings
 from indexsvc_client.pipeline.start import Background
 from indexsvc_client.scans import Scan
 
@@ -72,12 +71,12 @@ class Cluster:
             raise UnavailableError(f"The Dask scheduler has had no worker for {self._timeout_s:g} s.") from error
         return len(self._client.nthreads())
 
-    def run(self, scan: Scan, indexer: Indexer, settings: Settings, background: Background) -> Iterator[Update]:
+    def run(self, scan: Scan, indexer: Indexer, background: Background) -> Iterator[Update]:
         """Index the points that `indexer` lacks, and yield each tile as it is stored. Dask repeats a lost worker's."""
         if scan.source is None:
             raise InputError("Workers read the scan themselves, so it must be a file. Save the array as .npy.")
         searcher_key = xxhash.xxh3_64_hexdigest(self._dask.protocol.pickle.dumps(self._open_searcher))
-        settings = replace(settings, search=indexer.points.options)
+        settings = replace(indexer.settings, search=indexer.points.options)
         job = Job(
             uuid.uuid4().hex, searcher_key, self._open_searcher, *scan.source, settings, background, indexer.record
         )

@@ -18,11 +18,11 @@ _WORRYING = 0.98
 def audited(result: IndexResult, scan: Scan, points: PointIndexer, count: int | None) -> IndexResult:
     """The result with `run["audit"]`, and a warning if the searches clearly differ. Neither side is refined or
     averaged."""
+    if points.options.mode == "exact":
+        return result
     searched = np.flatnonzero(np.isfinite(result.significance))
     if count is None:
         count = min(max(len(result) // _POINTS_FOR_ONE, _FEWEST), _MOST)
-    if points.options.mode == "exact":
-        return result
     chosen = np.sort(np.random.default_rng(0).choice(searched, min(count, len(searched)), replace=False))
     patterns = (scan.read_at(int(result.row[point]), int(result.col[point])) for point in chosen)
     binned = [bin_patterns(pattern, points.shape) for pattern in patterns if pattern is not None]

@@ -68,7 +68,7 @@ def index_scan(
             raise InputError(problem)
         progress("Indexing", len(indexer), len(scan))
         if cluster:
-            updates = cluster.run(scan, indexer, settings, background)
+            updates = cluster.run(scan, indexer, background)
         else:
             wanted = indexer.is_new(scan.grid.row, scan.grid.col)[: scan.stored]
             updates = indexer.run(scan_batches(scan, indexer.prepare, settings, wanted))
