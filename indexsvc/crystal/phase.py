@@ -88,6 +88,10 @@ class Phase:
         return str(self._group.laue_str())
 
     @property
+    def is_centrosymmetric(self) -> bool:
+        return bool(self._group.is_centrosymmetric())
+
+    @property
     def cell(self) -> Lattice:
         """The lattice, or if it is unknown a stand-in with edges of 1 Å."""
         hexagonal = self._group.crystal_system_str() in ("trigonal", "hexagonal")
@@ -123,7 +127,7 @@ class Phase:
     def laue_symmetry(self) -> Array:
         """The rotations of the Laue class, as quaternions (m, 4): all that band positions alone can tell apart."""
         operations = self.point_operations
-        if len(self.symmetry) < len(operations) and not self._group.is_centrosymmetric():
+        if len(self.symmetry) < len(operations) and not self.is_centrosymmetric:
             return _rotations(operations * np.sign(np.linalg.det(operations))[:, None, None])
         return self.symmetry
 
