@@ -43,3 +43,11 @@ def decode_text(content: bytes) -> str:
             "cp1252" if encoding == "utf-8-sig" else encoding, "replace"
         )
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+def duration_text(seconds: float) -> str:
+    """A rough time as users read it: 3 minutes."""
+    for name, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 1.5 * length:
+            return f"{seconds / length:,.0f} {name}"
+    return f"{max(seconds, 2):.0f} seconds"

@@ -39,6 +39,13 @@ def master():
 
 
 @pytest.fixture(scope="session")
+def own_nickel(store):
+    """The file of a master pattern that indexsvc simulated."""
+    run("master", "Ni", "--out", store / "ni.h5", "--side", 201, "--energies", 6, "--electrons", 200_000)
+    return store / "ni.h5"
+
+
+@pytest.fixture(scope="session")
 def small(master, store):
     """2,691 entries on a masked, non-square detector: small enough for brute force."""
     detector = Detector((20, 26), (0.45, 0.25, 0.6), camera_tilt_deg=4)

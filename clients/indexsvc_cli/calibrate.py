@@ -8,11 +8,13 @@ from pathlib import Path
 import click
 
 from indexsvc.errors import IndexsvcError, InputError
-from indexsvc.files import first_bytes, replacing
-from indexsvc.forward import load_master
+from indexsvc.files import replacing
 from indexsvc_cli.common.console import note, print_table, reporting
 from indexsvc_cli.common.geometry import GeometryOptions, geometry_options
+from indexsvc_cli.common.help import Command
+from indexsvc_cli.common.masters import MASTER_METAVAR, MasterChoices, kv_option
 from indexsvc_cli.common.options import PATH, json_option, reference_option, scan_options
+from indexsvc_cli.common.outputs import check_ours
 from indexsvc_cli.common.settings import background_option, read_background
 from indexsvc_client import ScanOptions, open_scan, read_map
 from indexsvc_client.calibration import Calibration, calibrate
@@ -37,9 +39,10 @@ def _rows(fit: Calibration) -> list[tuple[str, str]]:
     ]
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("path", metavar="SCAN", type=PATH)
-@click.option("--master", metavar="FILE", required=True, help="The master pattern of the scan's main phase.")
+@click.option("--master", metavar=MASTER_METAVAR, required=True, help="The scan's main phase, as for build.")
+@kv_option
 @click.option(
     "--out",
     type=PATH,
@@ -56,6 +59,7 @@ def _rows(fit: Calibration) -> list[tuple[str, str]]:
 def command(
     path: Path,
     master: str,
+    kv: float | None,
     out: Path | None,
     patterns: int,
     fit_tilt: bool,
@@ -74,15 +78,15 @@ def command(
         raise InputError(f"--out must be a .json file, which {out} is not.")
     picture, failed_picture = out.with_suffix(".png"), out.with_suffix(".failed.png")
     for written in (out, picture, failed_picture):
-        if written.exists() and FORMAT.encode() not in first_bytes(written, 400):
-            raise InputError(f"{written} is not from a calibration, so it is left as it is. Choose another --out.")
+        check_ours(written, FORMAT, "a calibration")
+    choice = MasterChoices.parse((master,), kv)
     with open_scan(path, scan_options) as scan:
         guessed = bool(geometry.pc or geometry.calibration or scan.detector)
         guess = geometry.detector(scan, needs_pc=False)
         with reporting() as progress:
             fit = calibrate(
                 scan,
-                load_master(master),
+                choice.load(scan, guess.sample_tilt_deg, progress)[0],
                 guess,
                 search_all=not guessed,
                 patterns=patterns,
@@ -105,4 +109,5 @@ def command(
     for remark in (*fit.notes, *(f"Warning: {warning}" for warning in fit.warnings)):
         note(remark)
     words = ["indexsvc", "build", "--master", master, "--like", str(path), "--calibration", str(out), "--out", "DICT"]
+    words += [] if kv is None else ["--kv", f"{kv:g}"]
     note(f"Wrote {out}. Look at {picture}, and then: {shlex.join(words)}")

@@ -10,10 +10,11 @@ from indexsvc.errors import DeviceError
 from indexsvc.search import Devices
 from indexsvc.search.gpu_check import MAX_PATTERNS, check_gpu
 from indexsvc_cli.common.console import print_columns, reporting
+from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import PATH, float16_option, gpus_option, json_option
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("path", metavar="DICT", type=PATH)
 @gpus_option
 @float16_option

@@ -8,9 +8,11 @@ import click
 
 from indexsvc.arrays import size_text
 from indexsvc.errors import InputError
-from indexsvc.files import first_bytes, replacing
+from indexsvc.files import replacing
 from indexsvc_cli.common.console import note, print_columns, reporting
+from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import PATH, Numbers, SearcherOptions, json_option, scan_options, searcher_options
+from indexsvc_cli.common.outputs import check_ours
 from indexsvc_cli.common.settings import background_option, read_background
 from indexsvc_client import ScanOptions, SearchOptions, Settings, open_scan
 from indexsvc_client.pictures.study import study_figures
@@ -37,10 +39,15 @@ def _cells(trial: dict[str, Any]) -> list[str]:
     return [trial["flags"].removeprefix("--search "), *(cell.format(**values) for cell in _COLUMNS.values())]
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("path", metavar="SCAN", type=PATH)
 @click.option(
-    "--out", type=PATH, metavar="FILE.json", default="comparison.json", show_default=True, help="Plots go beside it."
+    "--out",
+    type=PATH,
+    metavar="DIR",
+    default="comparison",
+    show_default=True,
+    help="For comparison.json and its plots.",
 )
 @searcher_options
 @click.option("--sample", metavar="POINTS", default=1000, show_default=True, help="How much of the scan to use.")
@@ -75,8 +82,11 @@ def command(
     as_json: bool,
 ) -> None:
     """Compare approximate with exact search on a sample of a scan, and name the quickest setting that is enough."""
-    if out.suffix.lower() != ".json" or (out.exists() and FORMAT.encode() not in first_bytes(out, 200)):
-        raise InputError(f"--out must be a new .json file or an earlier comparison, which {out} is not.")
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out is a folder, which {out} is not.")
+    summary = out / "comparison.json"
+    for written in (summary, *out.glob("comparison_*.png")):
+        check_ours(written, FORMAT, "a comparison")
     with reporting() as progress, open_scan(path, scan_options) as scan, source.open() as searcher:
         trials = usual_settings(searcher.description, effort, nlist, nprobe)
         search = SearchOptions(k=min(40, searcher.description.entries) if k is None else k)
@@ -92,11 +102,11 @@ def command(
             f"\nThe quickest with a recall of {recall:g} on these {len(study.exact):,} points is {best['flags']}, at "
             f"{gain:.0f}× exact search."
         )
-    with replacing(out) as scratch:
+    with replacing(summary) as scratch:
         scratch.write_text(text, encoding="utf-8")
     for name, figure in study_figures(study, recall).items():
-        with replacing(out.with_name(f"{out.stem}_{name}.png")) as scratch:
-            figure.savefig(scratch, format="png", dpi=120, bbox_inches="tight")
-    note(f"Wrote {out}, with plots beside it.")
+        with replacing(out / f"comparison_{name}.png") as scratch:
+            figure.savefig(scratch, format="png", dpi=120, bbox_inches="tight", metadata={"Title": FORMAT})
+    note(f"Wrote {summary}, with plots beside it.")
     for warning in study.exact.warnings:
         note(f"Warning: {warning}")

@@ -7,20 +7,23 @@ from pathlib import Path
 import click
 import numpy as np
 
-from indexsvc.crystal import misorientation_deg
+from indexsvc.crystal import load_structure, misorientation_deg
 from indexsvc.dictionary import build_dictionary
 from indexsvc.errors import InputError
 from indexsvc.files import replacing, writing
-from indexsvc.forward import Detector
-from indexsvc.forward.kinematical import kinematical_nickel
+from indexsvc.forward import Detector, load_master
+from indexsvc.forward.dynamical import MasterSettings
 from indexsvc.server import Server
 from indexsvc_cli.common.console import print_table, reporting
+from indexsvc_cli.common.help import Command
+from indexsvc_cli.common.masters import simulated_master
 from indexsvc_cli.common.options import PATH
 from indexsvc_cli.common.outputs import draw_beside
 from indexsvc_client import IndexResult, PixelClass, connect, index_scan
 from indexsvc_client.results.summaries import Rows, result_rows
 from indexsvc_client.simulation import Microstructure, SimulatedScan, precision_and_recall
 
+_MASTER = MasterSettings(side=201, energies=6, electrons=200_000)
 _DETECTOR = Detector((40, 40), (0.48, 0.25, 0.55))
 _GRID = 64
 _STRUCTURE = Microstructure(shape=(96, 128), grains=40)
@@ -52,7 +55,7 @@ def _against_truth(result: IndexResult, truth: SimulatedScan) -> Rows:
     return rows
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option(
     "--out", type=PATH, metavar="DIR", default="indexsvc-demo", show_default=True, help="Where its 0.4 GB go."
 )
@@ -61,8 +64,8 @@ def command(out: Path) -> None:
     _claim(out)
     began = time.perf_counter()
     with reporting() as progress:
-        progress("Simulating the scan (the first run also compiles)", 0, 0)
-        master = kinematical_nickel()
+        master = load_master(simulated_master(load_structure("Ni"), _MASTER, progress))
+        progress("Simulating the scan", 0, 0)
         truth = SimulatedScan(master, _DETECTOR, _STRUCTURE)
         with replacing(out / "scan.npy") as scratch, scratch.open("wb") as file:
             np.save(file, truth.read(0, len(truth)).reshape(*_STRUCTURE.shape, *_DETECTOR.shape))

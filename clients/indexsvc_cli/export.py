@@ -6,13 +6,14 @@ import click
 
 from indexsvc.errors import InputError
 from indexsvc_cli.common.console import note, reporting
+from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import PATH
 from indexsvc_client import export_result, load_result
 from indexsvc_client.maps import is_map
 from indexsvc_client.results.export import is_export
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("path", metavar="RESULT.h5", type=PATH)
 @click.option("--out", type=PATH, metavar="FILE.ang|.ctf|.csv", required=True, help="The format follows from the name.")
 @click.option("--step", type=float, metavar="MICRONS", help="The map's step, if the scan had none or a wrong one.")

@@ -12,6 +12,7 @@ import click
 
 from indexsvc.errors import InputError
 from indexsvc_cli.common.console import note, print_table, reporting
+from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import PATH, SearcherOptions, reference_option, scan_options, searcher_options
 from indexsvc_cli.common.outputs import draw_beside
 from indexsvc_cli.common.settings import ModeOptions, SettingsOptions, mode_options, read_background, settings_options
@@ -83,7 +84,7 @@ def _conclude(result: IndexResult, out: Path, report: Path | None, seconds: floa
         note(f"Warning: {warning}")
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("paths", metavar="SCAN...", type=PATH, nargs=-1, required=True)
 @click.option(
     "--out",

@@ -11,9 +11,10 @@ from indexsvc.errors import IndexsvcError
 
 _COMMANDS = {
     "demo": "Simulate a polycrystal, index it through a server, and print the errors.",
+    "master": "Simulate a master pattern from a crystal structure.",
     "build": "Simulate or import a dictionary.",
     "calibrate": "Fit the pattern centre to a few patterns of a scan.",
-    "info": "Describe a dictionary, a scan, a result or an orientation map.",
+    "info": "Describe a scan, a master pattern, a dictionary, a result or a map.",
     "index": "Index a scan, stored or still being acquired.",
     "compare": "Compare approximate with exact search on a sample of a scan.",
     "export": "Write a result as .ang or .ctf, or its grains as .csv.",

@@ -8,12 +8,13 @@ import numpy as np
 
 from indexsvc.files import replacing
 from indexsvc_cli.common.console import note, reporting
+from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import PATH, scan_options
 from indexsvc_client import ScanOptions, open_scan
 from indexsvc_client.live.replay import check_replay, replay_scan
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("path", metavar="SCAN", type=PATH)
 @click.option(
     "--out", type=PATH, metavar="FILE.npy|FOLDER", required=True, help="A new file, or a new folder for images."

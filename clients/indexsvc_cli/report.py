@@ -6,15 +6,16 @@ import click
 
 from indexsvc.errors import InputError
 from indexsvc_cli.common.console import note, print_table
+from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import PATH, reference_option
 from indexsvc_client import compare_with, load_result, read_map
 from indexsvc_client.report import save_report
 from indexsvc_client.results.summaries import result_rows
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("path", metavar="RESULT.h5", type=PATH)
-@click.option("--out", type=PATH, metavar="FILE.html", help="[default: the result's name, with .html]")
+@click.option("--out", type=PATH, metavar="FILE.html", help="The report.  [default: the result's name, with .html]")
 @reference_option
 def command(path: Path, out: Path | None, reference: Path | None) -> None:
     """Write the HTML report of a result. `index` has written one already, unless it had --no-pictures."""

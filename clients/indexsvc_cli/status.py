@@ -8,10 +8,11 @@ import click
 from indexsvc.arrays import size_text
 from indexsvc.wire.transport import DEFAULT_ADDRESS
 from indexsvc_cli.common.console import print_table
+from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import AccessOptions, access_options, json_option
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option("--server", metavar="HOST:PORT", default=DEFAULT_ADDRESS, show_default=True, help="The server to ask.")
 @access_options
 @json_option

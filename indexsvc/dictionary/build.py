@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from indexsvc.arrays import Array, Shape, shape_text, size_text, spread_sample, unit
-from indexsvc.compiled import for_spans
+from indexsvc.compiled import for_spans, single_threaded_blas
 from indexsvc.compiled.codes import MAX_WIDTH, Codes, encode, padded
 from indexsvc.crystal import Phase, sample_fundamental_zone
 from indexsvc.crystal.sampling import check_grid, expected_count
@@ -20,8 +20,9 @@ from indexsvc.dictionary.remainders import encode_remainders
 from indexsvc.dictionary.store import Dictionary, StoreWriter, check_replaceable, open_dictionary
 from indexsvc.errors import InputError, StorageError
 from indexsvc.files import PathLike, replacing
-from indexsvc.forward import Detector, MasterPattern, Projector
-from indexsvc.progress import Progress, silent
+from indexsvc.forward import Detector, ForwardModel, MasterPattern
+from indexsvc.forward.patterns import PatternSimulator
+from indexsvc.progress import Progress, Tally, silent
 
 MAX_ENTRIES = 20_000_000
 MIN_PIXELS, MAX_PIXELS = 64, MAX_WIDTH
@@ -46,6 +47,7 @@ def build_dictionary(
     *,
     grid: int = 100,
     mask: Array | None = None,
+    model: ForwardModel | None = None,
     progress: Progress = silent,
 ) -> Dictionary:
     """Simulate a dictionary of one phase for each master pattern, and store it in the folder `out`.
@@ -53,6 +55,7 @@ def build_dictionary(
     Args:
         grid: The cubochoric N. Neighbours are about 123° / N apart.
         mask: bool (rows, columns), True for the pixels to match. By default, all.
+        model: What the camera adds to the plain projection.
     """
     masters = [masters] if isinstance(masters, MasterPattern) else list(masters)
     if not masters:
@@ -63,14 +66,15 @@ def build_dictionary(
             masters[number] = replace(master, phase=replace(master.phase, name=f"{master.phase.name} ({number + 1})"))
     mask = checked_mask(mask, detector.shape)
     check_room(out, sum(expected_count(master.phase.symmetry, grid) for master in masters), int(mask.sum()))
+    model = model or ForwardModel()
+    simulators = [PatternSimulator(master, detector, model, mask) for master in masters]
     progress("Sampling orientations", 0, 0)
 
-    def source(master: MasterPattern) -> Source:
-        orientations = sample_fundamental_zone(master.phase.symmetry, grid)
-        project = Projector(master, detector.directions()[mask])
-        return Source(master.phase, orientations, lambda rows: project(orientations[rows]), master)
+    def source(simulate: PatternSimulator) -> Source:
+        orientations = sample_fundamental_zone(simulate.master.phase.symmetry, grid)
+        return Source(simulate.master.phase, orientations, lambda rows: simulate(orientations[rows]), simulate.master)
 
-    return write_dictionary([source(master) for master in masters], mask, out, detector, grid, progress)
+    return write_dictionary(list(map(source, simulators)), mask, out, detector, progress, grid, model)
 
 
 def checked_mask(mask: Array | None, shape: Shape) -> Array:
@@ -107,7 +111,13 @@ def check_room(out: PathLike, entries: int, pixels: int) -> None:
 
 
 def write_dictionary(
-    sources: list[Source], mask: Array, out: PathLike, detector: Detector | None, grid: int | None, progress: Progress
+    sources: list[Source],
+    mask: Array,
+    out: PathLike,
+    detector: Detector | None,
+    progress: Progress,
+    grid: int | None = None,
+    model: ForwardModel | None = None,
 ) -> Dictionary:
     """Compensate, summarise and store the entries of `sources`."""
     with replacing(out) as folder:
@@ -135,6 +145,7 @@ def write_dictionary(
                 "phases": phases,
                 "detector": detector and asdict(detector),
                 "grid": grid,
+                "model": model and asdict(model),
                 "spacing_deg": round(spacing_deg, 4),
                 "peak_size": peak_size,
             }
@@ -153,17 +164,15 @@ def _each_block(
         for n, source in enumerate(sources)
         for start in range(0, sizes[n], block)
     ]
-    done, lock = 0, threading.Lock()
+    tally = Tally(progress, stage, sum(sizes))
 
     def run(span: slice) -> None:
-        nonlocal done
         source, first, rows = blocks[span.start]
         work(first + int(rows[0]), source.read(rows))
-        with lock:
-            done += len(rows)
-            progress(stage, done, sum(sizes))
+        tally.add(len(rows))
 
-    for_spans(run, len(blocks), 1, 1)
+    with single_threaded_blas():
+        for_spans(run, len(blocks), 1, 1)
 
 
 def _find_background(sources: list[Source], mask: Array, progress: Progress) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from indexsvc.arrays import Array, Shape
 from indexsvc.crystal import Phase
 from indexsvc.errors import InputError
-from indexsvc.forward import Detector
+from indexsvc.forward import Detector, ForwardModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,7 @@ class Description:
         detector: The geometry; None if it was imported without one.
         grid: The cubochoric N; None if it was imported.
         spacing_deg: The typical angle between an entry and its nearest neighbours.
+        model: How the entries were simulated; None if they were imported.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Description:
     detector: Detector | None
     grid: int | None
     spacing_deg: float
+    model: ForwardModel | None = None
 
     @property
     def entries(self) -> int:
@@ -74,6 +76,7 @@ class Description:
             "grid": self.grid,
             "spacing_deg": self.spacing_deg,
             "detector": self.detector and asdict(self.detector),
+            "model": self.model and asdict(self.model),
             "phases": [
                 asdict(phase) | {"point_group": phase.point_group, "entries": entries}
                 for phase, entries in zip(self.phases, self.phase_entries, strict=True)

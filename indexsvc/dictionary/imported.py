@@ -52,7 +52,7 @@ def import_dictionary(
                 f"only {found:.2f}. Check the pattern centre and its convention, the tilts, that row 0 is the top, and "
                 "that the orientations take the sample frame to the crystal frame."
             )
-    return write_dictionary([_source(read, quaternions, phase, mask)], mask, out, detector, None, progress)
+    return write_dictionary([_source(read, quaternions, phase, mask)], mask, out, detector, progress)
 
 
 def import_emsoft_dictionary(
@@ -90,7 +90,7 @@ def import_emsoft_dictionary(
                 f"The patterns in {path} cannot be shown to fit its orientations and detector: they are too few, or "
                 f"where they overlap they correlate only {found:.2f}. Build from the master pattern instead (--master)."
             )
-        return write_dictionary([_source(read, quaternions, phase, lit)], lit, out, detector, None, progress)
+        return write_dictionary([_source(read, quaternions, phase, lit)], lit, out, detector, progress)
 
 
 def _quaternions(orientations: Array, count: int) -> Array:

@@ -20,7 +20,7 @@ from indexsvc.dictionary.lattice import Cells
 from indexsvc.dictionary.remainders import Entries, decode
 from indexsvc.errors import FormatError, InputError
 from indexsvc.files import PathLike, map_npy, reading, release_pages
-from indexsvc.forward import Detector, MasterPattern
+from indexsvc.forward import Detector, ForwardModel, MasterPattern
 
 FORMAT = "indexsvc dictionary"
 FORMAT_VERSION = 1
@@ -244,6 +244,7 @@ def open_dictionary(path: PathLike, name: str | None = None) -> Dictionary:
             detector=manifest["detector"] and Detector(**manifest["detector"]),
             grid=manifest["grid"],
             spacing_deg=manifest["spacing_deg"],
+            model=ForwardModel(**manifest["model"]) if manifest.get("model") else None,
         )
         dictionary = Dictionary(path, description, manifest, arrays)
         # Kernels follow the stored IDs without checking them. Everything but the bulk is quick to verify.

@@ -3,11 +3,14 @@
 from indexsvc.forward.detector import PC_CONVENTIONS, Detector, circular_mask
 from indexsvc.forward.master import MasterPattern
 from indexsvc.forward.master_files import load_master
-from indexsvc.forward.projection import Projector, simulate_patterns
+from indexsvc.forward.model import ForwardModel
+from indexsvc.forward.patterns import simulate_patterns
+from indexsvc.forward.projection import Projector
 
 __all__ = [
     "PC_CONVENTIONS",
     "Detector",
+    "ForwardModel",
     "MasterPattern",
     "Projector",
     "circular_mask",

@@ -14,7 +14,7 @@ from indexsvc.errors import FormatError
 from indexsvc.files import PathLike, reading
 from indexsvc.forward.lambert import sphere_directions
 from indexsvc.forward.master import MAX_SIDE, MasterPattern
-from indexsvc.forward.projection import Projector
+from indexsvc.forward.projection import sample_hemispheres
 
 MAGIC = b"PK\x03\x04"
 _MAX_ARRAY_BYTES = 4 << 30
@@ -57,9 +57,8 @@ def read_master(path: PathLike) -> MasterPattern:
         # Interpolation at the sector's edge reads one pixel beyond it, which takes the nearest value inside.
         gaps = np.isnan(sheets)
         nearest = distance_transform_edt(gaps, sampling=(half, 1, 1), return_distances=False, return_indices=True)
-        sector = MasterPattern(phase, sheets[tuple(nearest)])
         folded = _into_sector(sphere_directions(2 * half + 1), arrays["pg_operators"], arrays["fs_normals"])
-        hemispheres = Projector(sector, folded)(np.eye(4)[:1]).reshape(sheets.shape)
+        hemispheres = sample_hemispheres(sheets[tuple(nearest)], folded).reshape(sheets.shape)
         return MasterPattern(phase, hemispheres, meta.get("voltage_kv"))
 
 

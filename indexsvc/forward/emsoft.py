@@ -10,7 +10,11 @@ from indexsvc.crystal import Phase
 from indexsvc.errors import FormatError
 from indexsvc.files import PathLike, hdf5_value, open_hdf5, reading
 from indexsvc.forward.detector import Detector
-from indexsvc.forward.master import MAX_SIDE, MasterPattern
+from indexsvc.forward.master import MAX_SIDE, Energies, MasterPattern
+
+#: Attributes that mark the master patterns which indexsvc writes in this layout.
+FORMAT, FORMAT_VERSION = "indexsvc master pattern", 1
+_MAX_ENERGY_VALUES = 1 << 29
 
 
 def read_phase(file: h5py.File, data: h5py.Group) -> Phase:
@@ -21,6 +25,8 @@ def read_phase(file: h5py.File, data: h5py.Group) -> Phase:
     name = PurePosixPath(str(hdf5_value(data, "xtalname", "")).replace("\\", "/")).stem or Path(file.filename).stem
     number = int(hdf5_value(file, "CrystalData/SpaceGroupNumber", 0))
     lattice = round(10 * a, 6), round(10 * b, 6), round(10 * c, 6), alpha, beta, gamma  # from nanometres
+    if symbol := hdf5_value(file, "CrystalData/SpaceGroupSymbol"):  # Ours, since a number leaves the setting open.
+        return Phase(str(hdf5_value(file, "CrystalData/PhaseName", name)), str(symbol), lattice)
     return Phase.from_number(name, number, lattice)
 
 
@@ -64,9 +70,31 @@ def _energy_weights(file: h5py.File, energies: int) -> Array:
     return np.asarray(weights / np.sum(weights))
 
 
-def read_master(path: PathLike) -> MasterPattern:
+def _read_energies(file: h5py.File) -> Energies | None:
+    data, counts = file["EMData/EBSDmaster"], file.get("EMData/MCOpenCL/accum_e")
+    shape = data["mLPNH"].shape
+    if counts is None or counts.shape != (len(counts), len(counts), shape[-3]) or not 3 <= len(counts) <= MAX_SIDE:
+        return None
+    if max(counts.size, 2 * np.prod(shape[-3:])) > _MAX_ENERGY_VALUES:
+        raise FormatError(f"Energy by energy, {file.filename} is past the limit of {_MAX_ENERGY_VALUES:,} values.")
+    hemispheres = np.zeros((shape[-3], 2, *shape[-2:]), np.float32)
+    for number, name in enumerate(("mLPNH", "mLPSH")):
+        for plane in np.ndindex(shape[:-2]):
+            hemispheres[plane[-1], number] += data[name][plane]
+    histogram = counts[()][::-1].T  # EMsoft's rows run against the beam, and its columns along the tilt axis.
+    if not (histogram.min() >= 0 and 0 < histogram.sum(dtype=float) < np.inf):
+        return None
+    return Energies(hemispheres, histogram, float(hdf5_value(file, "NMLparameters/MCCLNameList/sig", 70.0)))
+
+
+def read_master(path: PathLike, by_energy: bool = False) -> MasterPattern:
     """Both hemispheres, summed over the atom sites and weighted over the energies."""
     with open_hdf5(path) as file, reading(path, "an EMsoft master pattern"):
+        if file.attrs.get("format") == FORMAT and (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise FormatError(
+                f"{path} has format version {version}, and this indexsvc reads up to {FORMAT_VERSION}. Upgrade "
+                f"indexsvc."
+            )
         data = file.get("EMData/EBSDmaster")
         if data is None or "mLPNH" not in data or "mLPSH" not in data:
             raise FormatError(f"{path} is not an EMsoft master pattern: it has no EMData/EBSDmaster/mLPNH and mLPSH.")
@@ -82,4 +110,6 @@ def read_master(path: PathLike) -> MasterPattern:
             for plane in np.ndindex(shape[:-2]):
                 hemisphere += weights[plane[-1]] * data[name][plane]
         voltage_kv = float(np.max(data["EkeVs"])) if "EkeVs" in data else None
-        return MasterPattern(read_phase(file, data), hemispheres, voltage_kv)
+        return MasterPattern(
+            read_phase(file, data), hemispheres, voltage_kv, _read_energies(file) if by_energy else None
+        )

@@ -7,9 +7,14 @@ from indexsvc.compiled import for_spans, kernel
 from indexsvc.compiled.lookup import lookup4
 from indexsvc.crystal import matrices_from_quaternions
 from indexsvc.errors import InputError
-from indexsvc.forward.detector import Detector
 from indexsvc.forward.lambert import to_square
 from indexsvc.forward.master import MasterPattern
+
+_IDENTITY = np.eye(3, dtype=np.float32)[None]
+
+
+def _columns(directions: Array) -> Array:
+    return np.ascontiguousarray(directions.reshape(-1, 3).T, dtype=np.float32)
 
 
 class Projector:
@@ -17,7 +22,7 @@ class Projector:
 
     def __init__(self, master: MasterPattern, directions: Array) -> None:
         self._master = master
-        self._directions = np.ascontiguousarray(directions.reshape(-1, 3).T, dtype=np.float32)
+        self._directions = _columns(directions)
 
     def __call__(self, orientations: Array) -> Array:
         """float32 intensities (orientations, directions) for quaternions (orientations, 4)."""
@@ -30,9 +35,30 @@ class Projector:
         return out
 
 
-def simulate_patterns(master: MasterPattern, detector: Detector, orientations: Array) -> Array:
-    """float32 patterns (n, rows, columns) for quaternions (n, 4), sampled at the pixels' centres."""
-    return Projector(master, detector.directions())(np.asarray(orientations)).reshape(-1, *detector.shape)
+def sample_hemispheres(hemispheres: Array, directions: Array) -> Array:
+    """The values of hemispheres (2, side, side) along unit crystal directions (..., 3)."""
+    out = np.empty(directions.shape[:-1], np.float32)
+    _project(np.ascontiguousarray(hemispheres, np.float32), _columns(directions), _IDENTITY, out.reshape(1, -1))
+    return out
+
+
+def stereographic(hemispheres: Array, side: int, outside: float = 0) -> Array:
+    """Both hemispheres (2, side, side) in stereographic projection, with x along the columns and y along the rows."""
+    y, x = np.meshgrid(*[np.linspace(-1, 1, side, dtype=np.float32)] * 2, indexing="ij")
+    squares = x**2 + y**2
+    north = np.stack([2 * x, 2 * y, np.abs(1 - squares)], axis=-1) / (1 + squares)[..., None]
+    values = sample_hemispheres(hemispheres, np.stack([north, north * np.array([1, 1, -1], np.float32)]))
+    return np.where(squares <= 1, values, np.float32(outside))
+
+
+def touched_pixels(side: int, directions: Array) -> Array:
+    """bool (2, side, side): the pixels that `sample_hemispheres` reads for these directions."""
+    columns, touched = _columns(directions), np.zeros(2 * side * side, bool)
+    corner, (across, down) = np.empty(columns.shape[1], np.uint32), np.empty((2, columns.shape[1]), np.float32)
+    _locate(side, columns, _IDENTITY[0], corner, across, down)
+    for offset in (0, 1, side, side + 1):
+        touched[corner + offset] = True
+    return touched.reshape(2, side, side)
 
 
 def symmetry_correlation(master: MasterPattern) -> float:

@@ -12,7 +12,7 @@ from indexsvc.errors import FormatError
 from indexsvc.files import PathLike, first_bytes, reading
 from indexsvc.forward.harmonics import synthesise
 from indexsvc.forward.master import MasterPattern
-from indexsvc.forward.projection import Projector
+from indexsvc.forward.projection import sample_hemispheres
 
 MAGIC = b"*sht"
 MAX_BANDWIDTH = 1024
@@ -97,7 +97,7 @@ def band_sharpness(master: MasterPattern) -> float:
     first = unit(np.cross(normal, [0, 0, 1]))
     offset, turn = np.radians(np.arange(-4, 4, 0.2))[:, None, None], np.radians(np.arange(0, 360, 2.0))[:, None]
     directions = unit(first * np.cos(turn) + np.cross(normal, first) * np.sin(turn) + normal * offset)
-    profiles = Projector(master, directions)(np.eye(4)[:1]).reshape(directions.shape[:3]).mean(axis=2)
+    profiles = sample_hemispheres(master.hemispheres, directions).mean(axis=2)
     return float(np.square(np.diff(profiles, axis=1)).mean() / master.hemispheres.var())
 
 

@@ -11,7 +11,7 @@ from indexsvc.arrays import Array, shape_text
 from indexsvc.crystal import Phase
 from indexsvc.dictionary import Description
 from indexsvc.errors import InputError
-from indexsvc.forward import Detector
+from indexsvc.forward import Detector, ForwardModel
 from indexsvc.search import Hits, SearchOptions
 from indexsvc.wire.limits import Limits
 from indexsvc.wire.v1 import index_pb2 as pb
@@ -105,6 +105,7 @@ def description_message(description: Description, default_mode: str) -> pb.Dicti
         grid=description.grid,
         spacing_deg=description.spacing_deg,
         default_mode=MODE_NUMBERS[default_mode],
+        model=pb.ForwardModel(**asdict(description.model)) if description.model else None,
     )
     fill_array(message.mask, description.mask.astype(np.uint8))
     fill_array(message.mean_pattern, description.mean_pattern)
@@ -117,6 +118,7 @@ def to_description(message: pb.Dictionary) -> Description:
         x, y, z = message.detector.pc
         angles = {name: getattr(message.detector, name) for name in _ANGLES}
         detector = Detector((message.rows, message.columns), (x, y, z), **angles)
+    model = {name: getattr(message.model, name) for name in asdict(ForwardModel())}
     lattices: list[Any] = [tuple(phase.lattice) or None for phase in message.phases]
     return Description(
         name=message.name,
@@ -130,6 +132,7 @@ def to_description(message: pb.Dictionary) -> Description:
         detector=detector,
         grid=message.grid if message.HasField("grid") else None,
         spacing_deg=message.spacing_deg,
+        model=ForwardModel(**model) if message.HasField("model") else None,
     )
 
 

@@ -40,25 +40,25 @@ def test_the_figures_are_those_of_two_whole_runs(corner, searcher):
 
 
 def test_the_command_against_a_server(scan_file, server, tmp_path):
-    source = "--server", server.address, "--dictionary", "fine", "--out", tmp_path / "c.json"
+    source = "--server", server.address, "--dictionary", "fine", "--out", tmp_path
     printed = run(
         "compare", scan_file, *source, "--sample", 128, "--effort", 1, "--nlist", 64, "--nprobe", "1,8"
     ).stdout
-    saved = json.loads((tmp_path / "c.json").read_text())
+    saved = json.loads((tmp_path / "comparison.json").read_text())
     assert [trial["nprobe"] for trial in saved["trials"]] == [None, None, 1, 8] and saved["points"] == 128
     assert saved["trials"][2]["recall_at_k"] < saved["trials"][3]["recall_at_k"] and saved["quickest"] in printed
     for name in ("tradeoff", "quickest", "disagreements"):
-        assert np.asarray(Image.open(tmp_path / f"c_{name}.png")).std() > 10
+        assert np.asarray(Image.open(tmp_path / f"comparison_{name}.png")).std() > 10
 
 
 def test_bad_studies_are_refused(corner, fine, tmp_path):
-    command = "compare", corner, "--dictionary", fine.path, "--out", tmp_path / "c.json"
+    command = "compare", corner, "--dictionary", fine.path, "--out", tmp_path
     assert "1 to 50,000 points" in refused(*command, "--sample", 0)
     assert "effort must be" in refused(*command, "--effort", "1,99")
     np.save(tmp_path / "blank.npy", np.zeros((4, 32, 32)))
     assert "nothing to compare" in refused("compare", tmp_path / "blank.npy", *command[2:])
-    (tmp_path / "c.json").write_text("{}")
-    assert "earlier comparison" in refused(*command)
+    (tmp_path / "comparison.json").write_text("{}")
+    assert "not from a comparison" in refused(*command)
 
 
 @pytest.mark.parametrize("shape", [(200, 300), (1, 9000), (9000, 1)])

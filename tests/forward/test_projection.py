@@ -7,9 +7,8 @@ from scipy.ndimage import gaussian_filter
 
 from indexsvc.errors import FormatError, InputError
 from indexsvc.forward import Detector, MasterPattern, Projector, load_master, simulate_patterns
-from indexsvc.forward.kinematical import kinematical_nickel
 from indexsvc.forward.lambert import grid_directions
-from tests.oracles import NICKEL_MASTER, NICKEL_SCAN, correlations, kikuchipy_patterns, random_orientations
+from tests.oracles import NICKEL_MASTER, NICKEL_SCAN, kikuchipy_patterns, random_orientations
 
 
 def edited_master(folder, **datasets):
@@ -75,14 +74,6 @@ def test_grid_directions_land_on_their_own_pixels():
     master = MasterPattern(load_master(NICKEL_MASTER).phase, values)
     read = Projector(master, grid_directions(21))(np.eye(4)[:1])
     np.testing.assert_allclose(read.reshape(21, 21), values[0], atol=1e-4)
-
-
-def test_kinematical_nickel_resembles_emsofts():
-    detector, orientations = Detector((60, 60), (0.5, 0.3, 0.5)), random_orientations(5)
-    ours, theirs = (
-        simulate_patterns(m, detector, orientations) for m in (kinematical_nickel(), load_master(NICKEL_MASTER))
-    )
-    assert correlations(ours, theirs).min() > 0.6
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import click
 from indexsvc.compiled import thread_count
 from tools.benchmark.common import Workspace
 
-SUITES = ("build", "search", "scans", "peers", "growth", "accuracy", "refinement", "phases", "sharing")
+SUITES = ("masters", "build", "search", "scans", "peers", "growth", "accuracy", "refinement", "phases", "sharing")
 
 
 @click.command()

@@ -1,6 +1,7 @@
 """What the suites share: data, dictionaries, processes and tables."""
 
 import io
+import re
 import subprocess
 import sys
 import threading
@@ -11,11 +12,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import psutil
 
-from indexsvc.arrays import Shape
+from indexsvc.arrays import Array, Shape
+from indexsvc.crystal import load_structure, quaternions_from_euler
 from indexsvc.dictionary import Dictionary, build_dictionary, open_dictionary
 from indexsvc.forward import Detector, MasterPattern, load_master
+from indexsvc.forward.dynamical import cached_master
 from tests.oracles import NICKEL_MASTER
 
 T = TypeVar("T")
@@ -23,6 +27,7 @@ T = TypeVar("T")
 NICKEL_PC = (0.4251, 0.2134, 0.5007)  # the mean of kikuchipy's nickel scan
 SQUARE, PAPER = (60, 60), (60, 80)
 DETECTOR = Detector(SQUARE, NICKEL_PC)
+IRON = Detector(SQUARE, (0.5, 1 / 3, 0.625), camera_tilt_deg=5)
 INDEXSVC = (sys.executable, "-m", "indexsvc_cli")
 
 
@@ -37,6 +42,10 @@ class Workspace:
     def library(self, name: str) -> MasterPattern:
         return load_master(Path(self.data or "") / f"masters/{name}.sht")
 
+    def simulated(self, name: str) -> MasterPattern:
+        """Our own master pattern of a built-in phase, with the default settings."""
+        return load_master(cached_master(load_structure(name)))
+
     @property
     def master(self) -> MasterPattern:
         return load_master(NICKEL_MASTER)
@@ -48,6 +57,13 @@ class Workspace:
         if not self.path(shape).exists():
             build_dictionary(self.master, Detector(shape, NICKEL_PC), self.path(shape), grid=self.grid)
         return open_dictionary(self.path(shape))
+
+
+def iron_images(data: Path, kind: str) -> tuple[Path, Array]:
+    """The scan of EMsoft's iron images of one kind, such as 8x8_16dB, and the published quaternions of all ten."""
+    lines = re.findall(r"Fe_bcc_\d+(.*)", (data / "iron-emsoft/truevalues.txt").read_text())
+    euler = np.radians([list(map(float, line.split())) for line in lines])
+    return data / f"iron-emsoft/Fe_bcc_*_{kind}.png", quaternions_from_euler(euler)
 
 
 def timed(work: Callable[[], T]) -> tuple[T, float]:

@@ -1,6 +1,5 @@
 """Other phases, and calibration. These need the public data; see docs/performance.md."""
 
-import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,15 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from indexsvc.crystal import misorientation_deg, quaternions_from_euler
+from indexsvc.crystal import misorientation_deg
 from indexsvc.dictionary import build_dictionary
 from indexsvc.forward import Detector
 from indexsvc_client import Searcher, Settings, calibrate, embed, index_scan, open_scan
 from indexsvc_client.simulation import random_orientations
-from tools.benchmark.common import DETECTOR, Table, Workspace, each
+from tools.benchmark.common import DETECTOR, IRON, Table, Workspace, each, iron_images
 from tools.benchmark.patterns import frames, projected_by_kikuchipy
 
-_IRON = Detector((60, 60), (0.5, 1 / 3, 0.625), camera_tilt_deg=5)
 _PLAIN, _REFINE = Settings(audit=0), Settings(refine=True, audit=0)
 
 
@@ -35,7 +33,7 @@ def run(work: Workspace) -> None:
     if work.data is None:
         print("Skipped: this needs --data.")
         return
-    _iron(work, work.data / "iron-emsoft")
+    _iron(work, work.data)
     _calibration(work, work.data)
 
     truth = random_orientations(1000, np.random.default_rng(0))
@@ -58,15 +56,12 @@ def run(work: Workspace) -> None:
     Table("Signal 0.5", "Right phase").row("ferrite and austenite", f"{right.mean():.1%}")
 
 
-def _iron(work: Workspace, folder: Path) -> None:
-    lines = re.findall(r"Fe_bcc_\d+(.*)", (folder / "truevalues.txt").read_text())
-    truth = quaternions_from_euler(np.radians([list(map(float, line.split())) for line in lines]))
+def _iron(work: Workspace, data: Path) -> None:
     table = Table("EMsoft's iron images", "Indexed", "Largest error, °", "Refined, °")
-    with _searcher(work, ["ferrite"], _IRON) as searcher:
+    with _searcher(work, ["ferrite"], IRON) as searcher:
         for kind in (f"{size}_{noise}" for size in ("4x4", "8x8") for noise in ("nonoise", "16dB", "10dB", "7dB")):
-            results = [
-                index_scan(folder / f"Fe_bcc_*_{kind}.png", searcher, settings) for settings in (_PLAIN, _REFINE)
-            ]
+            images, truth = iron_images(data, kind)
+            results = [index_scan(images, searcher, settings) for settings in (_PLAIN, _REFINE)]
             errors = [misorientation_deg(r.orientations, truth[r.col], r.phases[0].symmetry) for r in results]
             indexed = f"{results[0].indexed.sum()} of {len(results[0])}"
             table.row(kind.replace("_", ", "), indexed, *each([np.nanmax(error) for error in errors], 2))

@@ -11,7 +11,6 @@ import numpy as np
 
 from indexsvc.arrays import Array, Shape
 from indexsvc.forward import Detector, MasterPattern, simulate_patterns
-from indexsvc.forward.kinematical import kinematical_nickel
 from indexsvc_client import prepare_patterns
 from indexsvc_client.simulation import (
     Microstructure,
@@ -37,7 +36,7 @@ class Workload:
 
 
 def camera(work: Workspace, shape: Shape) -> tuple[MasterPattern, Detector]:
-    master = work.library("nickel") if work.data else kinematical_nickel()
+    master = work.library("nickel") if work.data else work.simulated("Ni")
     return master, Detector(shape, (NICKEL_PC[0] + 0.003, NICKEL_PC[1] - 0.003, NICKEL_PC[2] + 0.003))
 
 

@@ -101,6 +101,7 @@ class GeometryOptions:
 
 geometry_options = group(
     "geometry",
+    "Geometry",
     GeometryOptions,
     click.option("--calibration", type=PATH, metavar="FILE.json", help="Take the geometry from indexsvc calibrate."),
     click.option("--shape", type=SHAPE, help="The shape that is matched. Larger patterns are binned to it."),

@@ -40,8 +40,9 @@ class Numbers(click.ParamType):
 SHAPE = Numbers("ROWSxCOLS", int, 2, "60x80", "[xX×]")
 
 
-def group(name: str, kind: Any, *options: Callable[[Any], Any]) -> Callable[[F], F]:
-    """A decorator that adds options, and passes their values as one dataclass in the argument `name`."""
+def group(name: str, title: str, kind: Any, *options: Callable[[Any], Any]) -> Callable[[F], F]:
+    """A decorator that adds options, and passes their values as one dataclass in the argument `name`. --help lists
+    them under `title`."""
 
     def decorate(command: Any) -> Any:
         @functools.wraps(command)
@@ -49,8 +50,11 @@ def group(name: str, kind: Any, *options: Callable[[Any], Any]) -> Callable[[F],
             own = {field.name: values.pop(field.name) for field in fields(kind) if field.name in values}
             return command(**values, **{name: kind(**own)})
 
+        earlier = len(getattr(gathered, "__click_params__", ()))
         for option in reversed(options):
             gathered = option(gathered)
+        for added in vars(gathered)["__click_params__"][earlier:]:
+            vars(added).setdefault("section", title)  # A group inside this one has given its own.
         return gathered
 
     return decorate
@@ -64,6 +68,7 @@ reference_option = click.option(
 
 scan_options = group(
     "scan_options",
+    "Reading the scan",
     ScanOptions,
     click.option(
         "--scan", "--dataset", "name", metavar="NAME", help="Which scan of several, or which HDF5 dataset, to read."
@@ -90,6 +95,7 @@ float16_option = click.option(
 
 device_options = group(
     "devices",
+    "Device",
     DeviceOptions,
     click.option("--device", type=click.Choice(DEVICES), default="auto", show_default=True, help="Where to search."),
     gpus_option,
@@ -112,6 +118,7 @@ class AccessOptions:
 
 access_options = group(
     "access",
+    "Access to a server",
     AccessOptions,
     click.option("--token-file", type=PATH, help="A file that holds your token.  [default: $INDEXSVC_TOKEN]"),
     click.option("--tls", is_flag=True, help="Use TLS, trusting the public certificate authorities."),
@@ -148,6 +155,7 @@ class SearcherOptions:
 
 searcher_options = group(
     "source",
+    "Where to search",
     SearcherOptions,
     click.option("--dictionary", metavar="DICT", help="The dictionary's folder; with --server, its name there."),
     click.option("--server", metavar="HOST:PORT,...", help="Search on this server, or spread over these replicas."),

@@ -75,6 +75,7 @@ background_option = click.option(
 
 settings_options = group(
     "analysis",
+    "Analysis",
     SettingsOptions,
     click.option("-k", "--k", type=int, help="How many neighbours to find.  [default: 40]"),
     click.option("--refine", is_flag=True, help="Refine each orientation and its rivals against the master pattern."),
@@ -89,14 +90,25 @@ settings_options = group(
         default=0,
         is_flag=False,
         flag_value=3,
-        help="Average like patterns within this many steps, for weak scans.  [3 if no radius is given]",
+        help="Average like patterns within this many steps, for weak scans.  [default: off; 3 with no radius]",
     ),
-    click.option("--nlpar-smoothing", metavar="LAMBDA", default=1.0, show_default=True, help="More averages more."),
+    click.option(
+        "--nlpar-smoothing",
+        metavar="LAMBDA",
+        default=1.0,
+        show_default=True,
+        help="With --nlpar: higher averages more.",
+    ),
     click.option(
         "--audit", type=int, metavar="POINTS", help="How many to check by exact search.  [default: 32 to 256]"
     ),
     background_option,
-    click.option("--highpass", type=float, metavar="PIXELS", help="The σ of the dynamic background; 0 turns it off."),
+    click.option(
+        "--highpass",
+        type=float,
+        metavar="PIXELS",
+        help="The σ of the dynamic background; 0 turns it off.  [default: 1/25 of the side]",
+    ),
     click.option(
         "--estimator",
         type=click.Choice(list(ESTIMATORS)),
@@ -136,8 +148,11 @@ class ModeOptions:
 
 mode_options = group(
     "search",
+    "Search",
     ModeOptions,
-    click.option("--search", "mode", type=click.Choice(MODES), help="[default: exact on a GPU, fast on a CPU]"),
+    click.option(
+        "--search", "mode", type=click.Choice(MODES), help="How to search.  [default: exact on a GPU, fast on a CPU]"
+    ),
     click.option("--nlist", type=int, help="For ivf: the number of lists.  [default: about 4√entries]"),
     click.option("--nprobe", type=int, help="For ivf: the lists that a query reads.  [default: nlist/16, at least 64]"),
     click.option("--effort", type=float, help="For fast: 0.0625 to 16.  [default: 1]"),

@@ -39,6 +39,7 @@ class BackgroundModel:
     terms = (_DEGREE + 1) ** 2
 
     def __init__(self, screen: Screen, static: Array | None) -> None:
+        self._static = static is not None
         self._reference = np.array(screen.mask * (screen.mean_pattern if static is None else static), dtype=np.float32)
         self._down, self._across = (
             np.ascontiguousarray(legvander(np.linspace(-1, 1, size), _DEGREE).T, dtype=np.float32)
@@ -55,11 +56,14 @@ class BackgroundModel:
         """Turn each float32 image into image / background − 1, in place, and return its coordinates (n, terms).
 
         The images must have a mean of 1 inside the mask and be zero outside. The background is the best fit from the
-        family if `dynamic`, and otherwise the best multiple of the reference.
+        family if `dynamic`, and otherwise the best multiple of the reference. With neither that nor a static background
+        it is only subtracted, which is the paper's projection.
         """
         moments = np.empty((len(images), self.terms), np.float32)
         terms = self.terms if dynamic else 1
-        _divide_out(images, self._reference, self._down, self._across, self._whiten, terms, moments)
+        _divide_out(
+            images, self._reference, self._down, self._across, self._whiten, terms, dynamic or self._static, moments
+        )
         return moments
 
 
@@ -101,7 +105,7 @@ def static_suits(images: Array, static: Array, mask: Array) -> bool:
 
 @kernel
 def _divide_out(
-    images: Array, reference: Array, down: Array, across: Array, whiten: Array, terms: int, moments: Array
+    images: Array, reference: Array, down: Array, across: Array, whiten: Array, terms: int, divide: bool, moments: Array
 ) -> None:
     order, (rows, cols) = len(down), reference.shape
     # Rows padded to whole vectors spare the short inner loops their remainders.
@@ -151,4 +155,6 @@ def _divide_out(
                 target[col] = wa * first[col] + wb * second[col] + wc * third[col] + wd * fourth[col] + we * fifth[col]
         for i in range(len(image)):
             background = smooth[i] * profile[i]
-            image[i] = (image[i] - background) / (background if background > dark else dark)
+            image[i] = (image[i] - background) / (
+                (background if background > dark else dark) if divide else np.float32(1)
+            )

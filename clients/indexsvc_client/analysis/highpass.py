@@ -21,7 +21,7 @@ class HighPass:
     """Subtracts a Gaussian blur of `sigma_px`, all but the part of it that bands would explain, as a Wiener filter
     does.
 
-    That part widens a pattern's peak in orientation space, which helps the search. With 0 it only removes the mean.
+    That part widens a pattern's peak in orientation space, which helps the search. With 0 it only scales.
     """
 
     def __init__(self, mask: Array, sigma_px: float) -> None:
@@ -122,6 +122,6 @@ def _filter(images: Array, usable: Array, mask: Array, gain: Array, taps: Array,
         total = 0.0
         for i in range(pixels):
             total += image[i]
-        mean = _F(total / count)
+        mean = _F(total / count if radius else 0)
         for i in range(pixels):
             query[i] = np.int16(np.rint((image[i] - mean) * _F(_STEPS_PER_DEVIATION))) if used[i] else 0

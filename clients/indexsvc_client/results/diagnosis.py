@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from indexsvc.arrays import Array
+from indexsvc.dictionary.description import phases_from_json
 from indexsvc.forward import Detector
 from indexsvc_client.results.table import Columns
 
@@ -43,6 +44,21 @@ def coarse_warning(spacing_deg: float) -> str | None:
     )
 
 
+def polarity_warning(dictionary: dict[str, Any]) -> str | None:
+    """A warning, from a `Description.summary`, if the sign convention of master patterns could turn orientations."""
+    phases = phases_from_json(dictionary["phases"])
+    polar = [phase.name for phase in phases if len(phase.laue_symmetry) > len(phase.symmetry)]
+    if not polar:
+        return None
+    inverted = (dictionary.get("model") or {}).get("invert")
+    return (
+        f"The polarity of {' and '.join(polar)} follows {'the inverse of ' * bool(inverted)}EMsoft's convention, "
+        f"and neither sign has been checked against real patterns. With the wrong one, every orientation is that of "
+        f"the polar twin. Check a crystal of known polarity; build {'without' if inverted else 'with'} --invert for "
+        f"the other."
+    )
+
+
 def _rival_warning(points: Columns, boundary: Array, run: dict[str, Any]) -> str | None:
     """Where a pattern falls between entries can cost it a tenth of its score, so a close rival may be the truth."""
     indexed = (points["phase"] >= 0) & (points["significance"] >= _CONVINCING)
@@ -63,6 +79,7 @@ def diagnose(points: Columns, boundary: Array, run: dict[str, Any]) -> tuple[str
         *run["scan"].get("warnings", ()),
         geometry_warning(run),
         coarse_warning(run["dictionary"]["spacing_deg"]),
+        polarity_warning(run["dictionary"]),
         _rival_warning(points, boundary, run),
     ]
     searched = np.isfinite(significance)

@@ -3,9 +3,18 @@
 from typing import Any
 
 from indexsvc.arrays import shape_text
-from indexsvc.forward import Detector
+from indexsvc.crystal import Phase
+from indexsvc.forward import Detector, ForwardModel
 
 Rows = list[tuple[str, str]]
+
+
+def phase_rows(phase: Phase) -> Rows:
+    lengths, angles = (", ".join(f"{value:g}" for value in part) for part in (phase.cell[:3], phase.cell[3:]))
+    return [
+        ("Phase", f"{phase.name}, {phase.space_group} (number {phase.space_group_number})"),
+        ("Cell", f"{lengths} Å and {angles}°" if phase.lattice else "not known"),
+    ]
 
 
 def dictionary_rows(summary: dict[str, Any]) -> Rows:
@@ -20,6 +29,7 @@ def dictionary_rows(summary: dict[str, Any]) -> Rows:
         *rows,
         ("Patterns", f"{shape_text(summary['shape'])}, of which {summary['pixels']:,} pixels are matched"),
         ("Detector", str(Detector(**summary["detector"])) if summary["detector"] else "not known"),
+        ("Model", str(ForwardModel(**summary["model"])) if summary["model"] else "not known"),
         ("Fingerprint", summary["fingerprint"]),
     ]
 

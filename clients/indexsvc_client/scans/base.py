@@ -50,6 +50,7 @@ class ScanMetadata:
     Attributes:
         geometry: The fields of a `Detector` that the file states, with the mean pattern centre.
         centres: The pattern centre (n, 3) of each point, in Bruker's convention, if they differ. NaN where it has none.
+        voltage_kv: The accelerating voltage.
         reference: The orientations that the maker's software found.
         notes: What the reader chose or left out.
         warnings: What it could not be sure of.
@@ -58,6 +59,7 @@ class ScanMetadata:
     geometry: dict[str, Any] = field(default_factory=dict)
     centres: Array | None = None
     static_background: Array | None = None
+    voltage_kv: float | None = None
     reference: OrientationMap | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -113,6 +115,10 @@ class Scan(ABC):
                     self.metadata.geometry[name] = getattr(checked, name)
             except InputError as error:
                 self.metadata.notes.append(f"Part of the file's geometry is ignored. {error}")
+
+    def state_voltage(self, kilovolts: float | None) -> None:
+        """Files hold 0 or 1 where it was not recorded."""
+        self.metadata.voltage_kv = round(kilovolts, 3) if kilovolts and 1 < kilovolts <= 400 else None
 
     def state_background(self, image: Array | None) -> None:
         if image is not None and image.shape == self.pattern_shape:

@@ -56,6 +56,7 @@ class NordifScan(BinaryScan):
             self.check_whole()
         count = self.whole_patterns if options.map_shape else max(rows * cols, self.whole_patterns)
         self._lay_out(count, options, (rows, cols), self.whole_patterns, settings.number("Area", "Step size"))
+        self.state_voltage(settings.number("Microscope", "Accelerating voltage"))
         elevation = settings.number("Detector angles", "Elevation")
         self.state_geometry(
             sample_tilt_deg=settings.number("Microscope", "Tilt angle"),

@@ -147,8 +147,22 @@ class Detector(_message.Message):
     twist_deg: float
     def __init__(self, pc: _Optional[_Iterable[float]] = ..., sample_tilt_deg: _Optional[float] = ..., camera_tilt_deg: _Optional[float] = ..., azimuth_deg: _Optional[float] = ..., twist_deg: _Optional[float] = ...) -> None: ...
 
+class ForwardModel(_message.Message):
+    __slots__ = ("energy_weighting", "background", "point_spread_px", "oversample", "invert")
+    ENERGY_WEIGHTING_FIELD_NUMBER: _ClassVar[int]
+    BACKGROUND_FIELD_NUMBER: _ClassVar[int]
+    POINT_SPREAD_PX_FIELD_NUMBER: _ClassVar[int]
+    OVERSAMPLE_FIELD_NUMBER: _ClassVar[int]
+    INVERT_FIELD_NUMBER: _ClassVar[int]
+    energy_weighting: bool
+    background: bool
+    point_spread_px: float
+    oversample: int
+    invert: bool
+    def __init__(self, energy_weighting: _Optional[bool] = ..., background: _Optional[bool] = ..., point_spread_px: _Optional[float] = ..., oversample: _Optional[int] = ..., invert: _Optional[bool] = ...) -> None: ...
+
 class Dictionary(_message.Message):
-    __slots__ = ("name", "fingerprint", "entries", "rows", "columns", "phases", "detector", "grid", "spacing_deg", "mask", "mean_pattern", "default_mode")
+    __slots__ = ("name", "fingerprint", "entries", "rows", "columns", "phases", "detector", "grid", "spacing_deg", "mask", "mean_pattern", "default_mode", "model")
     NAME_FIELD_NUMBER: _ClassVar[int]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
     ENTRIES_FIELD_NUMBER: _ClassVar[int]
@@ -161,6 +175,7 @@ class Dictionary(_message.Message):
     MASK_FIELD_NUMBER: _ClassVar[int]
     MEAN_PATTERN_FIELD_NUMBER: _ClassVar[int]
     DEFAULT_MODE_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
     name: str
     fingerprint: str
     entries: int
@@ -173,7 +188,8 @@ class Dictionary(_message.Message):
     mask: Array
     mean_pattern: Array
     default_mode: Mode
-    def __init__(self, name: _Optional[str] = ..., fingerprint: _Optional[str] = ..., entries: _Optional[int] = ..., rows: _Optional[int] = ..., columns: _Optional[int] = ..., phases: _Optional[_Iterable[_Union[Phase, _Mapping]]] = ..., detector: _Optional[_Union[Detector, _Mapping]] = ..., grid: _Optional[int] = ..., spacing_deg: _Optional[float] = ..., mask: _Optional[_Union[Array, _Mapping]] = ..., mean_pattern: _Optional[_Union[Array, _Mapping]] = ..., default_mode: _Optional[_Union[Mode, str]] = ...) -> None: ...
+    model: ForwardModel
+    def __init__(self, name: _Optional[str] = ..., fingerprint: _Optional[str] = ..., entries: _Optional[int] = ..., rows: _Optional[int] = ..., columns: _Optional[int] = ..., phases: _Optional[_Iterable[_Union[Phase, _Mapping]]] = ..., detector: _Optional[_Union[Detector, _Mapping]] = ..., grid: _Optional[int] = ..., spacing_deg: _Optional[float] = ..., mask: _Optional[_Union[Array, _Mapping]] = ..., mean_pattern: _Optional[_Union[Array, _Mapping]] = ..., default_mode: _Optional[_Union[Mode, str]] = ..., model: _Optional[_Union[ForwardModel, _Mapping]] = ...) -> None: ...
 
 class Limits(_message.Message):
     __slots__ = ("message_bytes", "patterns", "k", "neighbours", "streams", "streams_per_client", "patterns_per_second", "queued_bytes")

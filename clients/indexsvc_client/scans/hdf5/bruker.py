@@ -13,6 +13,7 @@ _POSITIONS = (("EBSD/SEM/IY", "EBSD/SEM/IX"), ("SEM/IY", "SEM/IX"), ("SEM/SEM IY
 class BrukerScan(Hdf5Scan):
     format = "Bruker HDF5"
     PATTERNS = (_DATA + "RawPatterns",)
+    VOLTAGE = _HEADER + "KV"
 
     def _describe(self, options: ScanOptions) -> None:
         places = next((found for names in _POSITIONS if (found := self._each_point(*names)) is not None), None)

@@ -25,6 +25,7 @@ class Hdf5Scan(Scan):
     format = "HDF5 dataset"
     fills_in_place = True
     PATTERNS: tuple[str, ...] = ()
+    VOLTAGE: str | None = None
 
     @classmethod
     def find_patterns(cls, group: h5py.Group) -> list[h5py.Dataset]:
@@ -47,6 +48,8 @@ class Hdf5Scan(Scan):
         self._group, self._patterns = group, patterns
         self._stored_as: slice | Array = slice(None)
         self._describe(options)
+        if self.VOLTAGE:
+            self.state_voltage(self._number(self.VOLTAGE))
 
     def _describe(self, options: ScanOptions) -> None:
         self._lay_out(self.count, options, self.own_shape)

@@ -14,6 +14,7 @@ from indexsvc_client.scans.hdf5.common import Hdf5Scan
 class EmsoftScan(Hdf5Scan):
     format = "EMsoft"
     PATTERNS = ("EMData/EBSD/EBSDPatterns",)
+    VOLTAGE = "/NMLparameters/MCCLNameList/EkeV"
 
     def _describe(self, options: ScanOptions) -> None:
         file = self._group.file

@@ -12,6 +12,7 @@ _HEADER, _MAP = "EBSD/Header/", "EBSD/CrystalMap/crystal_map/data/"
 class KikuchipyScan(Hdf5Scan):
     format = "kikuchipy HDF5"
     PATTERNS = ("EBSD/Data/patterns",)
+    VOLTAGE = "SEM/Header/beam_energy"
 
     def _describe(self, options: ScanOptions) -> None:
         shape = self._header_shape(_HEADER + "n_rows", _HEADER + "n_columns")

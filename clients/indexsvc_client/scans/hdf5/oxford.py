@@ -29,6 +29,7 @@ def detector_angles(euler_rad: Array) -> dict[str, float]:
 class H5oinaScan(Hdf5Scan):
     format = "Oxford H5OINA"
     PATTERNS = (_DATA + "Processed Patterns", _DATA + "Unprocessed Patterns")
+    VOLTAGE = _HEADER + "Beam Voltage"
 
     @classmethod
     def find_patterns(cls, group: h5py.Group) -> list[h5py.Dataset]:

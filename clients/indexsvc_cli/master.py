@@ -1,0 +1,126 @@
+"""`indexsvc master`"""
+
+import shlex
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+from indexsvc.arrays import size_text
+from indexsvc.crystal import BUILT_IN_NAMES, Structure, load_structure, read_cif
+from indexsvc.errors import InputError
+from indexsvc.files import replacing
+from indexsvc.forward import load_master
+from indexsvc.forward.dynamical import MasterSettings, simulate_master
+from indexsvc.forward.dynamical.master_file import check_replaceable
+from indexsvc.forward.emsoft import FORMAT
+from indexsvc.forward.master_files import is_master
+from indexsvc_cli.common.console import note, print_table, reporting
+from indexsvc_cli.common.help import Command
+from indexsvc_cli.common.masters import PATIENCE_MINUTES, announce
+from indexsvc_cli.common.options import PATH, group
+from indexsvc_cli.common.outputs import check_ours
+from indexsvc_client.results.summaries import phase_rows
+
+_COARSE_SIDE = 201
+
+
+@dataclass(frozen=True)
+class CifOptions:
+    block: str | None
+    space_group: str | None
+    b_factor: float | None
+
+    def structure(self, crystal: str) -> Structure:
+        if is_master(crystal):
+            raise InputError(f"{crystal} is a master pattern already. Give it to indexsvc build.")
+        if Path(crystal).is_file():
+            return read_cif(crystal, **vars(self))
+        structure = load_structure(crystal)
+        if any(value is not None for value in vars(self).values()):
+            raise InputError("--block, --space-group and --b-factor are for a CIF file, not a built-in phase.")
+        return structure
+
+
+cif_options = group(
+    "cif",
+    "Reading a CIF file",
+    CifOptions,
+    click.option("--block", metavar="NAME", help="For a CIF file with several structures: which one."),
+    click.option("--space-group", metavar="GROUP", help='In place of a CIF file\'s symmetry, such as "F d -3 m:2".'),
+    click.option(
+        "--b-factor", type=float, metavar="B", help="In Å², for a CIF's atoms that have none.  [default: 0.5]"
+    ),
+)
+
+
+def _setting(flag: str, name: str, metavar: str, text: str) -> Callable[[Any], Any]:
+    return click.option(
+        flag, name, metavar=metavar, default=getattr(MasterSettings, name), show_default=True, help=text
+    )
+
+
+settings_options = group(
+    "settings",
+    "Simulation",
+    MasterSettings,
+    _setting("--kv", "voltage_kv", "KV", "The accelerating voltage."),
+    _setting("--sample-tilt", "sample_tilt_deg", "DEGREES", "From horizontal."),
+    _setting("--side", "side", "PIXELS", "Across a hemisphere; odd. The time goes with its square."),
+    _setting("--min-spacing", "min_spacing", "ÅNGSTRÖM", "The finest planes that diffract."),
+    _setting(
+        "--strong-beams", "strong_beams", "AMPLITUDE", "Solve for beams above this. Higher is quicker and rougher."
+    ),
+    _setting("--energies", "energies", "N", "Exit energies, from half the beam's to all of it."),
+    _setting("--electrons", "electrons", "N", "For the Monte Carlo."),
+)
+
+
+@click.command(cls=Command, epilog=f"\b\nBuilt-in phases:\n  {', '.join(BUILT_IN_NAMES)}")
+@click.argument("crystal")
+@click.option(
+    "--out",
+    type=PATH,
+    metavar="FILE.h5",
+    help="The master pattern; its picture goes beside it.  [required, or --estimate]",
+)
+@settings_options
+@cif_options
+@click.option("--estimate", is_flag=True, help="Only check the crystal, and say how long it would take.")
+@click.option(
+    "--time-limit", metavar="MINUTES", default=PATIENCE_MINUTES, show_default=True, help="Refuse a longer estimate."
+)
+def command(
+    crystal: str, out: Path | None, settings: MasterSettings, cif: CifOptions, estimate: bool, time_limit: float
+) -> None:
+    """Simulate the master pattern of a crystal: a CIF file, or a built-in phase."""
+    if out is None and not estimate:
+        raise click.UsageError("Give --out FILE.h5, or --estimate.")
+    began = time.perf_counter()
+    if out:
+        if out.suffix.lower() not in (".h5", ".hdf5"):
+            raise InputError(f"--out must be a .h5 file, which {out} is not.")
+        check_replaceable(out)
+        check_ours(out.with_suffix(".png"), FORMAT, "indexsvc master")
+    with reporting() as progress:
+        structure = cif.structure(crystal)
+        print_table([*phase_rows(structure.phase), ("Contents", f"{structure.formula}, {structure.density:.2f} g/cm³")])
+        if settings.side < _COARSE_SIDE:
+            note(f"Warning: With a side under {_COARSE_SIDE}, the pixels are wider than the edges of the bands.")
+        way_out = "Raise --time-limit, or use a higher --strong-beams, fewer --energies or a smaller --side."
+        announce(structure, settings, float("inf") if estimate else time_limit, way_out, progress)
+        if out is None or estimate:
+            return
+        simulate_master(structure, out, settings, progress)
+    from indexsvc_client.pictures.master import write_master_png  # matplotlib is slow to import
+
+    with replacing(out.with_suffix(".png")) as scratch, scratch.open("wb") as file:
+        write_master_png(load_master(out), file)
+    click.echo(
+        f"Wrote {out} ({size_text(out.stat().st_size)}) and {out.with_suffix('.png')} in "
+        f"{time.perf_counter() - began:.0f} s."
+    )
+    note(f"Next: {shlex.join(['indexsvc', 'build', '--master', str(out), '--like', 'SCAN', '--out', 'DICT'])}")

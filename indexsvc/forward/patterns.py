@@ -1,0 +1,142 @@
+"""Patterns as a camera records them: the paper's measurement operator, applied to the projected master pattern."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from indexsvc.arrays import Array
+from indexsvc.compiled import for_spans
+from indexsvc.errors import InputError
+from indexsvc.forward.detector import Detector
+from indexsvc.forward.master import Energies, MasterPattern
+from indexsvc.forward.model import ForwardModel
+from indexsvc.forward.projection import Projector, sample_hemispheres
+
+_TILT_TOLERANCE_DEG = 2.0
+_SMOOTHED_COUNT = 10_000  # A histogram is blurred until this many electrons lie behind each value: 1% noise.
+_NEGLECTED = 0.02  # of the pixels' energy spectra, which is about their noise
+_DIMMEST = 1e-3  # Pixels that the sample's horizon hides keep this share of the brightest.
+_BLOCK_VALUES = 1 << 19
+
+
+class PatternSimulator:
+    """Simulates one master pattern on one detector. Several threads may call it at once.
+
+    Attributes:
+        master: The master pattern as the model has it.
+    """
+
+    def __init__(self, master: MasterPattern, detector: Detector, model: ForwardModel, mask: Array) -> None:
+        """`mask` is bool (rows, columns), True for the pixels that are wanted."""
+        self.master = master = master.inverted() if model.invert else master
+        (rows, cols), factor = detector.shape, model.oversample
+        fine = replace(detector, shape=(rows * factor, cols * factor))
+        self._optics = None
+        if factor > 1 or model.point_spread_px:
+            self._optics = _optics(rows, model), np.ascontiguousarray(_optics(cols, model).T)
+        self._mask, self._fine_shape = mask, fine.shape
+        used = np.ones(fine.shape, bool) if self._optics else mask
+        self._layers = [
+            (Projector(layer, fine.directions()[used]), None if gain is None else gain[used].astype(np.float32))
+            for layer, gain in _layers(master, fine, model)
+        ]
+
+    def __call__(self, orientations: Array) -> Array:
+        """float32 (n, pixels of the mask) for quaternions (n, 4)."""
+        if self._optics is None:
+            return self._on_screen(orientations)
+        out, (down, across) = np.empty((len(orientations), self._mask.sum()), np.float32), self._optics
+
+        def record(span: slice) -> None:
+            images = self._on_screen(orientations[span]).reshape(-1, *self._fine_shape)
+            out[span] = (down @ images @ across)[:, self._mask]
+
+        for_spans(record, len(out), max(1, _BLOCK_VALUES // int(np.prod(self._fine_shape))), 1)
+        return out
+
+    def _on_screen(self, orientations: Array) -> Array:
+        total = None
+        for project, gain in self._layers:
+            values = project(orientations)
+            if gain is not None:
+                values *= gain
+            total = values if total is None else np.add(total, values, out=total)
+        return np.asarray(total)
+
+
+def simulate_patterns(
+    master: MasterPattern, detector: Detector, orientations: Array, model: ForwardModel | None = None
+) -> Array:
+    """float32 patterns (n, rows, columns) for quaternions (n, 4)."""
+    simulate = PatternSimulator(master, detector, model or ForwardModel(), np.ones(detector.shape, bool))
+    return simulate(np.asarray(orientations)).reshape(-1, *detector.shape)
+
+
+def _optics(pixels: int, model: ForwardModel) -> Array:
+    """The matrix (pixels, oversampled pixels) that blurs and then bins along one side."""
+    factor = model.oversample
+    steps = np.subtract.outer(*[np.arange(pixels * factor)] * 2) / max(model.point_spread_px * factor, 1e-3)
+    blur = np.where(np.abs(steps) < 5, np.exp(-(steps**2) / 2), 0)
+    return (blur / blur.sum(axis=1, keepdims=True)).reshape(pixels, factor, -1).mean(axis=1).astype(np.float32)
+
+
+def _layers(master: MasterPattern, detector: Detector, model: ForwardModel) -> list[tuple[MasterPattern, Array | None]]:
+    """Master patterns, each with a gain for every pixel, whose projections add up to the pattern."""
+    if not model.needs_energies:
+        return [(master, None)]
+    energies = _checked_energies(master, detector)
+    brightness = np.ones(detector.shape)
+    if model.background:
+        points = detector.screen_points()
+        solid_angle = (points[..., 2] / np.linalg.norm(points, axis=-1)) ** 3
+        brightness = solid_angle * _arrivals(energies.counts.sum(axis=0, keepdims=True), detector, 1)[..., 0]
+        if not brightness.max() > 0:
+            raise InputError("No backscattered electron reaches this detector. Check its tilts and pattern centre.")
+        brightness = np.maximum(brightness / brightness.max(), _DIMMEST)
+    if not model.energy_weighting or len(energies.counts) == 1:
+        return [(master, brightness)]
+    # A pixel that no electron reached takes the mean spectrum.
+    spectra = _arrivals(energies.counts, detector, 2) + 1e-9 * energies.counts.mean(axis=(1, 2))
+    spectra = (spectra / spectra.sum(axis=-1, keepdims=True)).reshape(-1, len(energies.counts))
+    # The spectra vary smoothly, so a few mixtures of the energies stand for all of them, and only those are projected.
+    mean = spectra.mean(axis=0)
+    _, strengths, departures = np.linalg.svd(spectra - mean, full_matrices=False)
+    departures = departures[strengths > _NEGLECTED * np.linalg.norm(spectra)]
+    gains = np.column_stack([np.ones(len(spectra)), (spectra - mean) @ departures.T])
+    patterns = np.tensordot(np.vstack([mean, departures]).astype(np.float32), energies.hemispheres, 1)
+    return [
+        (MasterPattern(master.phase, pattern), brightness * gain.reshape(detector.shape))
+        for pattern, gain in zip(patterns, gains.T, strict=True)
+        if np.ptp(pattern)
+    ]
+
+
+def _checked_energies(master: MasterPattern, detector: Detector) -> Energies:
+    name, energies = master.phase.name, master.energies
+    if energies is None:
+        raise InputError(
+            f"Energy weighting and the background need the Monte Carlo arrays of {name}, which only a master pattern "
+            f"in EMsoft's layout has. indexsvc master makes one. In Python, load it with by_energy=True."
+        )
+    if abs(energies.sample_tilt_deg - detector.sample_tilt_deg) > _TILT_TOLERANCE_DEG:
+        raise InputError(
+            f"The electrons of {name} were simulated for a sample tilt of {energies.sample_tilt_deg:g}°, and the "
+            f"detector has {detector.sample_tilt_deg:g}°. Make a master pattern for that: indexsvc master --sample-tilt"
+        )
+    return energies
+
+
+def _arrivals(counts: Array, detector: Detector, widening: float) -> Array:
+    """The electrons per solid angle (rows, columns, energies) toward each pixel, smoothed."""
+    shares = np.ones(counts.shape[-1])
+    shares[[0, -1]] = 0.5  # Half of each bin on the horizon lies below it.
+    area = np.outer(shares, shares)
+    sigma = widening * np.sqrt(_SMOOTHED_COUNT * area.sum() / (4 * np.pi * counts.sum(dtype=float)))
+
+    def blurred(values: Array) -> Array:
+        return gaussian_filter(values.astype(float), min(sigma, len(area) / 8), mode="constant")
+
+    densities = (blurred(plane) / blurred(area) for plane in counts)
+    directions = detector.directions()
+    return np.stack([sample_hemispheres(np.stack([d, 0 * d]), directions) for d in densities], axis=-1).astype(float)
