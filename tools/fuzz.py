@@ -14,6 +14,7 @@ import click
 import numpy as np
 
 from indexsvc.arrays import Array
+from indexsvc.crystal import read_cif
 from indexsvc.errors import IndexsvcError
 from indexsvc.forward import load_master
 from indexsvc_client import open_scan, read_map
@@ -51,6 +52,8 @@ def read_all(path: Path, scan_path: Path | None = None) -> Array:
         return read_map(path).euler_rad
     if path.suffix in (".sht", ".npz"):
         return load_master(path).hemispheres
+    if path.suffix == ".cif":
+        return np.concatenate(read_cif(path).orbits)
     with open_scan(scan_path or path) as scan:
         return scan.read(0, min(len(scan), scan.batch_size(10_000)))
 

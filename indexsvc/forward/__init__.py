@@ -1,7 +1,7 @@
 """The forward model: master patterns, detector geometry, and projection."""
 
 from indexsvc.forward.detector import PC_CONVENTIONS, Detector, circular_mask
-from indexsvc.forward.master import MasterPattern
+from indexsvc.forward.master import Energies, MasterPattern
 from indexsvc.forward.master_files import load_master
 from indexsvc.forward.model import ForwardModel
 from indexsvc.forward.patterns import simulate_patterns
@@ -10,6 +10,7 @@ from indexsvc.forward.projection import Projector
 __all__ = [
     "PC_CONVENTIONS",
     "Detector",
+    "Energies",
     "ForwardModel",
     "MasterPattern",
     "Projector",

@@ -49,7 +49,7 @@ class Preparer:
     ) -> None:
         screen = Screen(screen.mask, screen.mean_pattern)
         mask, self._shape = screen.mask, screen.shape
-        self.highpass_px = min(self._shape) * _SIGMA_SHARE if highpass_px is None else float(highpass_px)
+        self.highpass_px = max(min(self._shape) * _SIGMA_SHARE, 0.5) if highpass_px is None else float(highpass_px)
         if not (self.highpass_px == 0 or 0.5 <= self.highpass_px <= max(self._shape)):
             raise InputError(f"The high-pass σ must be 0, or 0.5 to {max(self._shape)} pixels, not {highpass_px}.")
         self.static = None if static is None else binned_background(static, screen)

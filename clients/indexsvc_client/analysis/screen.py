@@ -25,6 +25,10 @@ def lit_pixels(image: Array) -> Array:
     regions, _ = ndimage.label(ndimage.binary_opening(np.pad(unlit, 1, mode="edge"), np.ones((2, 2)))[1:-1, 1:-1])
     outside = np.isin(regions, regions[corners]) & (regions > 0)
     # One chance patch in a corner is no screen, and nor is a frame that is mostly dark.
-    if np.count_nonzero(outside[corners]) < 2 or outside.mean() < 0.02 or outside[circle].mean() > 0.4:
+    if (
+        np.count_nonzero(outside[corners]) < 2
+        or outside.sum() < max(0.02 * outside.size, 8)
+        or outside[circle].mean() > 0.4
+    ):
         return np.ones(image.shape, bool)
     return ~ndimage.binary_dilation(outside, np.ones((3, 3)))

@@ -116,7 +116,7 @@ def _prepared(scan: Scan, count: int, background: Background) -> tuple[Array, li
         shape = _scaled(scan.pattern_shape, side)
         first = first_pattern(scan, shape)
         screen = Screen(lit_pixels(first))
-        prepare = Preparer(screen, choose_static(scan, first, screen, background)[0], min(shape) / 20)
+        prepare = Preparer(screen, choose_static(scan, first, screen, background)[0], max(min(shape) / 20, 0.5))
         queries = np.concatenate([prepare(scan.read(int(point), 1)).queries for point in points])
         if not sizes:
             usable = np.flatnonzero(queries.any(axis=(1, 2)))[:count]

@@ -4,10 +4,11 @@ from scipy.ndimage import gaussian_filter
 
 from indexsvc.errors import InputError
 from indexsvc.forward import circular_mask
-from indexsvc_client.analysis.background import background_similarity, typical_background
+from indexsvc_client.analysis.background import Screen, background_similarity, typical_background
 from indexsvc_client.analysis.binning import bin_patterns
 from indexsvc_client.analysis.highpass import HighPass
 from indexsvc_client.analysis.preparation import Preparer, prepare_patterns
+from indexsvc_client.analysis.screen import lit_pixels
 from indexsvc_client.simulation import camera_background
 from tests.helpers import noisy_patterns
 from tests.oracles import correlations, unit_rows
@@ -109,3 +110,9 @@ def test_mean_similarity_is_the_papers_equation_with_the_background_put_in(small
     fitted, share = background_similarity(moments, typical_background(moments, np.ones(40, bool)), ceiling)
     np.testing.assert_allclose(fitted[1:], plain[1:], atol=2e-3)
     assert fitted[0] < fitted[1:].min() - 0.01 and share[0] > 0.7 > 0.4 > share[1:].max()
+
+
+def test_the_smallest_patterns_have_a_default_high_pass_and_keep_their_corners():
+    assert lit_pixels(1 + np.random.default_rng(0).random((8, 8))).all()
+    prepare = Preparer(Screen(np.ones((8, 8), bool)))
+    assert prepare.highpass_px == 0.5 and prepare(np.random.default_rng(0).random((1, 8, 8))).queries.any()

@@ -7,6 +7,7 @@ import pytest
 import tifffile
 
 from indexsvc_client import export_result, index_scan
+from tests.crystals import GALLIUM_ARSENIDE, write_cif
 from tests.oracles import KIKUCHIPY_DATA
 from tests.vendor_files import ebsp_bytes, up_bytes
 from tools.fuzz import faults
@@ -32,6 +33,10 @@ def test_pattern_files(tmp_path, name):
 def test_maps(scan_file, searcher, tmp_path, name):
     export_result(index_scan(np.load(scan_file)[:4, :5], searcher), tmp_path / name)
     assert list(faults(tmp_path / name, range(300))) == []
+
+
+def test_cif(tmp_path):
+    assert list(faults(write_cif(tmp_path, *GALLIUM_ARSENIDE), range(200))) == []
 
 
 def test_nordif_settings(tmp_path):
