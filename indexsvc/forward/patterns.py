@@ -11,11 +11,10 @@ from indexsvc.errors import InputError
 from indexsvc.forward.detector import Detector
 from indexsvc.forward.master import Energies, MasterPattern
 from indexsvc.forward.model import ForwardModel
-from indexsvc.forward.projection import Projector, sample_hemispheres
+from indexsvc.forward.projection import MixingProjector, Projector, sample_hemispheres
 
 _TILT_TOLERANCE_DEG = 2.0
 _SMOOTHED_COUNT = 10_000  # A histogram is blurred until this many electrons lie behind each value: 1% noise.
-_NEGLECTED = 0.02  # of the pixels' energy spectra, which is about their noise
 _DIMMEST = 1e-3  # Pixels that the sample's horizon hides keep this share of the brightest.
 _BLOCK_VALUES = 1 << 19
 
@@ -37,10 +36,15 @@ class PatternSimulator:
             self._optics = _optics(rows, model), np.ascontiguousarray(_optics(cols, model).T)
         self._mask, self._fine_shape = mask, fine.shape
         used = np.ones(fine.shape, bool) if self._optics else mask
-        self._layers = [
-            (Projector(layer, fine.directions()[used]), None if gain is None else gain[used].astype(np.float32))
-            for layer, gain in _layers(master, fine, model)
-        ]
+        energies, directions = (
+            _checked_energies(master, fine) if model.needs_energies else None,
+            fine.directions()[used],
+        )
+        self._project: Projector | MixingProjector = Projector(master, directions)
+        self._brightness = _brightness(energies, fine)[used] if energies and model.background else None
+        if energies and model.energy_weighting:
+            patterns, gains = _mixtures(energies, fine)
+            self._project = MixingProjector(patterns, directions, gains[used])
 
     def __call__(self, orientations: Array) -> Array:
         """float32 (n, pixels of the mask) for quaternions (n, 4)."""
@@ -56,13 +60,8 @@ class PatternSimulator:
         return out
 
     def _on_screen(self, orientations: Array) -> Array:
-        total = None
-        for project, gain in self._layers:
-            values = project(orientations)
-            if gain is not None:
-                values *= gain
-            total = values if total is None else np.add(total, values, out=total)
-        return np.asarray(total)
+        values = self._project(orientations)
+        return values if self._brightness is None else np.multiply(values, self._brightness, out=values)
 
 
 def simulate_patterns(
@@ -81,35 +80,29 @@ def _optics(pixels: int, model: ForwardModel) -> Array:
     return (blur / blur.sum(axis=1, keepdims=True)).reshape(pixels, factor, -1).mean(axis=1).astype(np.float32)
 
 
-def _layers(master: MasterPattern, detector: Detector, model: ForwardModel) -> list[tuple[MasterPattern, Array | None]]:
-    """Master patterns, each with a gain for every pixel, whose projections add up to the pattern."""
-    if not model.needs_energies:
-        return [(master, None)]
-    energies = _checked_energies(master, detector)
-    brightness = np.ones(detector.shape)
-    if model.background:
-        points = detector.screen_points()
-        solid_angle = (points[..., 2] / np.linalg.norm(points, axis=-1)) ** 3
-        brightness = solid_angle * _arrivals(energies.counts.sum(axis=0, keepdims=True), detector, 1)[..., 0]
-        if not brightness.max() > 0:
-            raise InputError("No backscattered electron reaches this detector. Check its tilts and pattern centre.")
-        brightness = np.maximum(brightness / brightness.max(), _DIMMEST)
-    if not model.energy_weighting or len(energies.counts) == 1:
-        return [(master, brightness)]
-    # A pixel that no electron reached takes the mean spectrum.
+def _brightness(energies: Energies, detector: Detector) -> Array:
+    """The electrons that reach each pixel, relative to the brightest."""
+    points = detector.screen_points()
+    solid_angle = (points[..., 2] / np.linalg.norm(points, axis=-1)) ** 3
+    brightness = solid_angle * _arrivals(energies.counts.sum(axis=0, keepdims=True), detector, 1)[..., 0]
+    if not brightness.max() > 0:
+        raise InputError("No backscattered electron reaches this detector. Check its tilts and pattern centre.")
+    return np.maximum(brightness / brightness.max(), _DIMMEST).astype(np.float32)
+
+
+def _mixtures(energies: Energies, detector: Detector) -> tuple[Array, Array]:
+    """Four mixtures of the energies' patterns, and how much (rows, columns, 4) each pixel takes of each.
+
+    The spectrum changes smoothly over the screen, so its mean and three principal components give it within its noise.
+    """
+    # A pixel that no electron reached takes the spectrum of the whole hemisphere.
     spectra = _arrivals(energies.counts, detector, 2) + 1e-9 * energies.counts.mean(axis=(1, 2))
-    spectra = (spectra / spectra.sum(axis=-1, keepdims=True)).reshape(-1, len(energies.counts))
-    # The spectra vary smoothly, so a few mixtures of the energies stand for all of them, and only those are projected.
-    mean = spectra.mean(axis=0)
-    _, strengths, departures = np.linalg.svd(spectra - mean, full_matrices=False)
-    departures = departures[strengths > _NEGLECTED * np.linalg.norm(spectra)]
-    gains = np.column_stack([np.ones(len(spectra)), (spectra - mean) @ departures.T])
-    patterns = np.tensordot(np.vstack([mean, departures]).astype(np.float32), energies.hemispheres, 1)
-    return [
-        (MasterPattern(master.phase, pattern), brightness * gain.reshape(detector.shape))
-        for pattern, gain in zip(patterns, gains.T, strict=True)
-        if np.ptp(pattern)
-    ]
+    spectra /= spectra.sum(axis=-1, keepdims=True)
+    mean = spectra.mean(axis=(0, 1))
+    found = np.linalg.svd((spectra - mean).reshape(-1, len(mean)), full_matrices=False)[2][:3]
+    components = np.pad(found, ((0, 3 - len(found)), (0, 0)))
+    gains = np.concatenate([np.ones((*detector.shape, 1)), (spectra - mean) @ components.T], axis=-1)
+    return np.tensordot(np.vstack([mean, components]).astype(np.float32), energies.hemispheres, 1), gains
 
 
 def _checked_energies(master: MasterPattern, detector: Detector) -> Energies:

@@ -17,6 +17,12 @@ def _columns(directions: Array) -> Array:
     return np.ascontiguousarray(directions.reshape(-1, 3).T, dtype=np.float32)
 
 
+def _matrices(orientations: Array) -> Array:
+    if orientations.ndim != 2 or orientations.shape[1] != 4 or not np.isfinite(orientations).all():
+        raise InputError("Orientations must be finite quaternions of shape (n, 4).")
+    return matrices_from_quaternions(unit(orientations)).astype(np.float32)
+
+
 class Projector:
     """Reads a master pattern, by bilinear interpolation, along fixed sample directions (n, 3)."""
 
@@ -26,12 +32,25 @@ class Projector:
 
     def __call__(self, orientations: Array) -> Array:
         """float32 intensities (orientations, directions) for quaternions (orientations, 4)."""
-        if orientations.ndim != 2 or orientations.shape[1] != 4 or not np.isfinite(orientations).all():
-            raise InputError("Orientations must be finite quaternions of shape (n, 4).")
-        matrices = matrices_from_quaternions(unit(orientations)).astype(np.float32)
+        matrices = _matrices(orientations)
         out = np.empty((len(matrices), self._directions.shape[1]), np.float32)
         hemispheres = self._master.hemispheres
         for_spans(lambda span: _project(hemispheres, self._directions, matrices[span], out[span]), len(out), 256)
+        return out
+
+
+class MixingProjector:
+    """Like a `Projector`, for a sum of four patterns (4, 2, side, side), each with a gain (n, 4) along each
+    direction."""
+
+    def __init__(self, patterns: Array, directions: Array, gains: Array) -> None:
+        self._table = np.ascontiguousarray(np.moveaxis(patterns, 0, -1), np.float32)
+        self._directions, self._gains = _columns(directions), np.ascontiguousarray(gains, np.float32)
+
+    def __call__(self, orientations: Array) -> Array:
+        matrices, fixed = _matrices(orientations), (self._table, self._directions, self._gains)
+        out = np.empty((len(matrices), len(self._gains)), np.float32)
+        for_spans(lambda span: _project_mixed(*fixed, matrices[span], out[span]), len(out), 256)
         return out
 
 
@@ -98,6 +117,17 @@ def _project(hemispheres: Array, directions: Array, matrices: Array, out: Array)
             upper = values[at] + across[p] * (values[at + one] - values[at])
             lower = values[at + below] + across[p] * (values[at + below + one] - values[at + below])
             pattern[p] = upper + down[p] * (lower - upper)
+
+
+@kernel
+def _project_mixed(table: Array, directions: Array, gains: Array, matrices: Array, out: Array) -> None:
+    side, count, base = table.shape[1], directions.shape[1], table.ctypes.data
+    corner, across, down = np.empty(count, np.uint32), np.empty(count, np.float32), np.empty(count, np.float32)
+    for n in range(len(matrices)):
+        _locate(side, directions, matrices[n], corner, across, down)
+        for p in range(count):
+            a, b, c, d = lookup4(base + 16 * np.int64(corner[p]), 16 * side, across[p], down[p])
+            out[n, p] = a * gains[p, 0] + b * gains[p, 1] + c * gains[p, 2] + d * gains[p, 3]
 
 
 @kernel
