@@ -3,6 +3,7 @@
 import mmap
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -133,6 +134,12 @@ def writing(path: PathLike) -> Iterator[None]:
         raise StorageError(
             f"Cannot write {path}: {f'{blocker} is not a folder' if blocker else os_reason(error)}."
         ) from error
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse, before long work, an output whose folder cannot be made or written."""
+    with writing(path), tempfile.TemporaryFile(dir=next(p for p in Path(path).resolve().parents if p.exists())):
+        pass
 
 
 @contextmanager

@@ -58,9 +58,9 @@ cif_options = group(
 
 
 def _setting(flag: str, name: str, metavar: str, text: str) -> Callable[[Any], Any]:
-    return click.option(
-        flag, name, metavar=metavar, default=getattr(MasterSettings, name), show_default=True, help=text
-    )
+    default = getattr(MasterSettings, name)
+    kind = type(default or 0.0)
+    return click.option(flag, name, type=kind, metavar=metavar, default=default, show_default=True, help=text)
 
 
 settings_options = group(
@@ -70,9 +70,14 @@ settings_options = group(
     _setting("--kv", "voltage_kv", "KV", "The accelerating voltage."),
     _setting("--sample-tilt", "sample_tilt_deg", "DEGREES", "From horizontal."),
     _setting("--side", "side", "PIXELS", "Across a hemisphere; odd. The time goes with its square."),
-    _setting("--min-spacing", "min_spacing", "ÅNGSTRÖM", "The finest planes that diffract."),
     _setting(
-        "--strong-beams", "strong_beams", "AMPLITUDE", "Solve for beams above this. Higher is quicker and rougher."
+        "--min-spacing", "min_spacing", "ÅNGSTRÖM", "The finest planes that diffract.  [default: 0.5; 0.35 if heavy]"
+    ),
+    _setting(
+        "--strong-beams",
+        "strong_beams",
+        "AMPLITUDE",
+        "Solve for beams above this. Higher is quicker and rougher.  [default: 0.015; 0.008 if heavy]",
     ),
     _setting("--energies", "energies", "N", "Exit energies, from half the beam's to all of it."),
     _setting("--electrons", "electrons", "N", "For the Monte Carlo."),
@@ -107,7 +112,7 @@ def command(
         check_ours(out.with_suffix(".png"), FORMAT, "indexsvc master")
     with reporting() as progress:
         structure = cif.structure(crystal)
-        print_table([*phase_rows(structure.phase), ("Contents", f"{structure.formula}, {structure.density:.2f} g/cm³")])
+        print_table([*phase_rows(structure.phase), ("Contents", structure.summary)])
         if settings.side < _COARSE_SIDE:
             note(f"Warning: With a side under {_COARSE_SIDE}, the pixels are wider than the edges of the bands.")
         way_out = "Raise --time-limit, or use a higher --strong-beams, fewer --energies or a smaller --side."

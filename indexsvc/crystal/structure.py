@@ -13,7 +13,8 @@ from indexsvc.errors import InputError
 
 MAX_SITES, MAX_ATOMS = 2000, 20_000
 _HEAVIEST = 98  # The tables of scattering factors end at californium.
-_SAME_PLACE = 0.1  # Å. Rounded coordinates, such as 0.33, put a site's copies this far apart.
+_ROUNDING, _NEAR = 0.0025, 0.1  # how far 0.333 puts a site's copies apart, in edges; and 0.33, in Å
+_FULL = 1.05  # the most that occupancies may add up to
 _CLOSEST = 0.6  # Å, which is less than any bond
 _B_RANGE = 0.01, 50
 
@@ -76,9 +77,11 @@ class Structure:
         orbits = []
         for site in self.sites:
             steps = _shortest(operations[:, :3] @ [*site.position, 1] - site.position)
-            exact = site.position + steps[self._lengths(steps) < _SAME_PLACE].mean(axis=0)
-            copies = operations[:, :3] @ [*exact, 1] % 1
-            repeated = np.tril(self._lengths(_shortest(copies[:, None] - copies)) < _SAME_PLACE, -1).any(axis=1)
+            near, slight = self._lengths(steps) < _NEAR, np.abs(steps).max(axis=1) < _ROUNDING
+            # Copies that lie close together are one atom with rounded coordinates, unless they could share a place.
+            same = slight if site.occupancy * near.sum() / slight.sum() <= _FULL else near | slight
+            copies = operations[:, :3] @ [*(site.position + steps[same].mean(axis=0)), 1] % 1
+            repeated = np.tril(np.abs(_shortest(copies[:, None] - copies)).max(axis=2) < _ROUNDING / 2, -1).any(axis=1)
             orbits.append(copies[~repeated])
         return orbits
 
@@ -104,6 +107,11 @@ class Structure:
         """In g/cm³."""
         return float(1.66054 * sum(gemmi.Element(name).weight * n for name, n in self.contents.items()) / self.volume)
 
+    @property
+    def summary(self) -> str:
+        """The contents and the density, by which a user can tell that a structure was read rightly."""
+        return f"{self.formula}, {self.density:.2f} g/cm³"
+
     def _lengths(self, steps: Array) -> Array:
         return np.linalg.norm(steps @ self.phase.basis.T, axis=-1)
 
@@ -119,8 +127,8 @@ class Structure:
             distances[np.searchsorted(owners, number)] = np.inf
             # Split sites may lie close together, if no two of them are filled at once.
             rivals = np.where(distances < _CLOSEST, occupancies, 0)
-            total = site.occupancy + max(rivals.max(), rivals[distances < _SAME_PLACE].sum())
-            if total > 1.05:
+            total = site.occupancy + max(rivals.max(), rivals[distances < _CLOSEST / 2].sum())
+            if total > _FULL:
                 raise InputError(
                     f"In {self.phase.name}, {site} overlaps an atom of {self.sites[owners[rivals.argmax()]]}, with "
                     f"occupancies that add up to {total:.2f}. Check the occupancies, that no site is listed twice, "

@@ -19,7 +19,7 @@ from indexsvc.dictionary.description import Description, phases_from_json
 from indexsvc.dictionary.lattice import Cells
 from indexsvc.dictionary.remainders import Entries, decode
 from indexsvc.errors import FormatError, InputError
-from indexsvc.files import PathLike, map_npy, reading, release_pages
+from indexsvc.files import PathLike, check_writable, map_npy, reading, release_pages
 from indexsvc.forward import Detector, ForwardModel, MasterPattern
 
 FORMAT = "indexsvc dictionary"
@@ -38,7 +38,7 @@ def is_dictionary(path: PathLike) -> bool:
 
 def check_replaceable(path: PathLike) -> None:
     """Refuse an output path that holds anything but a dictionary."""
-    target = Path(path)
+    check_writable(target := Path(path))
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
     if not is_dictionary(target):

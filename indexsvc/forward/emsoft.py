@@ -17,6 +17,15 @@ FORMAT, FORMAT_VERSION = "indexsvc master pattern", 1
 _MAX_ENERGY_VALUES = 1 << 29
 
 
+def is_ours(path: PathLike) -> bool:
+    """Whether indexsvc wrote this master pattern."""
+    try:
+        with open_hdf5(path) as file, reading(path, "HDF5"):
+            return bool(file.attrs.get("format") == FORMAT)
+    except FormatError:
+        return False
+
+
 def read_phase(file: h5py.File, data: h5py.Group) -> Phase:
     """The phase in `CrystalData`, named after the crystal file that the `data` group mentions."""
     if "CrystalData" not in file:

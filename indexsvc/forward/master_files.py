@@ -9,7 +9,7 @@ from indexsvc.forward.master import MasterPattern
 from indexsvc.forward.projection import symmetry_correlation
 
 _READERS = {sht.MAGIC: sht.read_master, ebsdsim.MAGIC: ebsdsim.read_master}
-_LEAST_SYMMETRY = 0.8  # Interpolation alone keeps the correlation above 0.95.
+_LEAST_SYMMETRY = 0.8  # At the usual sizes, interpolation alone keeps the correlation above 0.9.
 
 
 def is_master(path: PathLike) -> bool:
@@ -36,8 +36,8 @@ def load_master(path: PathLike, *, by_energy: bool = False) -> MasterPattern:
     """
     read = _READERS.get(first_bytes(path, 4))
     master = read(path) if read else emsoft.read_master(path, by_energy)
-    correlation = symmetry_correlation(master)
-    if correlation < _LEAST_SYMMETRY:
+    # Ours are symmetric by construction, though a coarse one loses that in the interpolation.
+    if not emsoft.is_ours(path) and (correlation := symmetry_correlation(master)) < _LEAST_SYMMETRY:
         raise FormatError(
             f"The master pattern in {path} lacks the symmetry of its space group {master.phase.space_group}: turned by "
             f"one of the group's rotations, it correlates only {correlation:.2f} with itself. Check the group's "

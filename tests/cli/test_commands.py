@@ -47,7 +47,7 @@ def test_info(small, scan_file):
         ("build --master {master} --out {new} --like {nickel} --shape 30x40", "aspect"),
         ("build --master {master} --out {new} --like {nickel} --grid 0", "between 1 and"),
         ("build --master {master} --out {new} --like {nickel} --mask round", "no file round"),
-        ("build --master {scan} --out {new} --like {nickel}", "scan.npy is not"),
+        ("build --master {scan} --out {new} --like {nickel}", "scan.npy is not a well-formed CIF"),
         ("build --out {new}", "--master"),
         ("index {scan} --out {new}", "--dictionary"),
         ("index {scan} --out {new} --dictionary {small}", "cannot be binned to 20×26 without changing their aspect"),

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
-from indexsvc.crystal import read_cif
+from indexsvc.crystal import load_structure, read_cif
 from indexsvc.dictionary import open_dictionary
 from indexsvc.forward import Detector, MasterPattern, load_master, simulate_patterns
 from indexsvc.forward.dynamical import MasterSettings, cached_master
@@ -185,6 +185,29 @@ def test_a_large_cell_gets_an_estimate_before_any_work(tmp_path):
     huge = write_cif(tmp_path, (80, 90, 100), "P 1", "C 0 0 0")
     assert re.search("would take about .* The limits are 300,000 reflections", refused("master", huge, *out))
     assert [path.name for path in tmp_path.iterdir()] == ["crystal.cif"]
+
+
+def test_a_coarse_pattern_is_warned_of_and_still_opens(tmp_path):
+    made = run("master", "Al", "--side", 51, "--energies", 3, "--out", tmp_path / "al.h5", *QUICK)
+    assert "wider than the edges" in made.stderr and load_master(tmp_path / "al.h5").phase.name == "Al"
+
+
+def test_heavy_crystals_get_more_beams():
+    spacings = {name: MasterSettings().resolved(load_structure(name)).min_spacing for name in ("Zr", "W")}
+    assert spacings == {"Zr": 0.5, "W": 0.35}
+    assert MasterSettings(min_spacing=0.6).resolved(load_structure("W")).min_spacing == 0.6
+
+
+def test_build_refuses_before_it_simulates(tmp_path):
+    (tmp_path / "file").touch()
+    silicon, out = write_cif(tmp_path, (5.431,) * 3, "F d -3 m", "Si 0 0 0"), ("--out", tmp_path / "d")
+    for arguments, message in [
+        (("--master", "Zr", "--out", tmp_path / "file/d"), "is not a folder"),
+        (("--master", "Zr", "--master", "zirconium", *out), "given twice"),
+        (("--master", silicon, *out), "belongs to indexsvc master"),
+    ]:
+        printed = refused("build", *arguments, *GEOMETRY)
+        assert message in printed and "Timing" not in printed
 
 
 def test_refusals(tmp_path):

@@ -66,6 +66,12 @@ def test_orix_reads_the_same_orientations_in_each_frame(mixed, tmp_path, suffix)
     assert again.reference_misorientation_deg[mixed.indexed].max() < 0.01 and again.warnings == ()
 
 
+@pytest.mark.parametrize(("group", "unusual"), [("R-3m:R", True), ("P2/m11", True), ("R-3m:H", False), ("P2/m", False)])
+def test_axes_that_a_map_cannot_state_are_warned_of(reference, tmp_path, caplog, group, unusual):
+    export_result(with_phases(subset(reference, slice(88)), [Phase("x", group)]), tmp_path / "m.ang")
+    assert ("symmetry axis" in caplog.text) == unusual
+
+
 @pytest.mark.parametrize("group", ["P-1", "P2/m", "P112/m", "P4/m", "P4/mmm", "P-3", "P6/m", "Pm-3", "F-43m"])
 @pytest.mark.parametrize("suffix", ["ang", "ctf"])
 def test_every_laue_class_reaches_orix(reference, tmp_path, group, suffix):

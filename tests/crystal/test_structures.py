@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from indexsvc.crystal import BUILT_IN_NAMES, load_structure, read_cif
+from indexsvc.crystal.cif.chemistry import parse_formula, site_elements
 from indexsvc.errors import InputError
 from tests.crystals import THERMAL, cif_text, write_cif
 
@@ -51,7 +52,7 @@ def test_published_files_fill_the_cell_as_gemmi_does(name):
 @pytest.mark.parametrize("symbol", ["F d -3 m", "227", "Fd-3m"])
 def test_an_origin_is_never_guessed(tmp_path, symbol):
     path = write_cif(tmp_path, (5.431,) * 3, symbol, "Si 0.125 0.125 0.125")
-    with pytest.raises(InputError, match='--space-group "F d -3 m:1" or "F d -3 m:2"'):
+    with pytest.raises(InputError, match=r'm:1" gives Si16, 4.66 .*\n.*"F d -3 m:2" gives Si8, 2.33'):
         read_cif(path)
     assert read_cif(path, space_group="F d -3 m:2").formula == "Si8"
 
@@ -67,13 +68,20 @@ def test_listed_operations_decide_the_origin_even_where_no_table_has_it(tmp_path
 @pytest.mark.parametrize(
     ("cell", "symbol", "site", "setting", "formula"),
     [
-        ((4.746,) * 3 + (57.23,) * 3, "R -3 m", "Bi 0.234 0.234 0.234", "R -3 m:R", "Bi2"),
+        ((4.746,) * 3 + (57.23,) * 3, "R -3 m", "Bi 0.234 0.234 0.234", "R -3 m:H", "Bi6"),
         ((4.546, 4.546, 11.862, 90, 90, 120), "R -3 m", "Bi 0 0 0.234", "R -3 m:H", "Bi6"),
         ((3.2, 3.2, 5.2, 90, 90, 120), "P 6_3/m m c", "Mg 0.333 0.667 0.25", "P 63/m m c", "Mg2"),
         ((4.8, 10.2, 6.0), "P b n m", "Si 0.43 0.09 0.25", "P b n m", "Si4"),
         ((5, 6, 7, 90, 100, 90), "P 21/n", "Si 0.1 0.2 0.3", "P 1 21/n 1", "Si4"),
         ((5, 6, 7, 90, 90, 100), "P 21/m", "Si 0.1 0.2 0.25", "P 1 1 21/m", "Si2"),
         ((5.431,) * 3, "F d -3 m Z", "Si 0.125 0.125 0.125", "F d -3 m:2", "Si8"),
+        ((5.431,) * 3, "F 41/d -3 2/m:2", "Si 0.125 0.125 0.125", "F d -3 m:2", "Si8"),
+        ((5.431,) * 3, "Fd-3m O2", "Si 0.125 0.125 0.125", "F d -3 m:2", "Si8"),
+        ((5.431,) * 3, "227:1", "Si 0 0 0", "F d -3 m:1", "Si8"),
+        ((4.6, 4.6, 3), "P 42/m 21/n 2/m", "Ti 0 0 0", "P 42/m n m", "Ti2"),
+        ((4.8, 10.2, 6.0), "P 21/b 21/n 21/m", "Si 0.43 0.09 0.25", "P b n m", "Si4"),
+        ((5, 6, 7, 90, 90, 100), "P 21/b", "Si 0.1 0.2 0.3", "P 1 1 21/b", "Si4"),
+        ((3.6,) * 3, "F m -3 m", "Cu1 0 0 0; Cu2 0.5 0.5 0", "F m -3 m", "Cu4"),
         ((3.6,) * 3, "225", "Cu 0 0 0", "F m -3 m", "Cu4"),
     ],
 )
@@ -87,6 +95,65 @@ def test_shared_and_partly_filled_sites(tmp_path):
         tmp_path, *NICKEL, "Fe1 0 0 0 0.7(1); Cr1 0 0 0 .2; Ni1 0 0 0 0.1; C1 .5 .5 .5 0.02; N1 .5 .5 .5 0", OCCUPIED
     )
     assert read_cif(path).contents == pytest.approx({"Fe": 2.8, "Cr": 0.8, "Ni": 0.4, "C": 0.08})
+
+
+@pytest.mark.parametrize(
+    ("site", "atoms"),
+    [("Pb .01 0 0 .16667", 1), ("Ti .51 .51 .51 .125", 1), ("Pb .01 0 0 1", 1), ("Pb .0003 0 0 .1", 0.1)],
+)
+def test_split_sites_keep_their_atoms_and_rounded_ones_gain_none(tmp_path, site, atoms):
+    structure = read_cif(write_cif(tmp_path, (4, 4, 4), "P m -3 m", site, OCCUPIED))
+    assert sum(structure.contents.values()) == pytest.approx(atoms, abs=1e-3)
+
+
+def test_rhombohedral_axes_become_hexagonal(tmp_path):
+    cell, sites = (5.1285,) * 3 + (55.288,) * 3, "Al .3522 .3522 .3522; O .5564 .9436 .25"
+    corundum = read_cif(write_cif(tmp_path, cell, "R -3 c", sites))
+    assert corundum.phase.lattice == pytest.approx((4.759, 4.759, 12.991, 90, 90, 120), abs=2e-3)
+    assert corundum.formula == "Al12 O18" and shortest_bond(corundum) == pytest.approx(1.855, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("symbol", "label", "formula", "elements"),
+    [
+        ("", "W1", "(Mg.9 Fe.1) O H2", {"O": 1}),
+        ("", "W1", "Ca W O4", {"W": 1}),
+        ("", "Os1", "Ca(SO4)", {"O": 1}),
+        ("", "Ho1", "Mg O2 H2", {"H": 1}),
+        ("", "Co1", "Co C O3", {"Co": 1}),
+        ("", "FeM1", "", {"Fe": 1}),
+        ("", "Oap", "", {"O": 1}),
+        ("H2O", "X", "", {"O": 1}),
+        ("NH4", "X", "", {"N": 1}),
+        ("NI", "NI1", "", {"Ni": 1}),
+        ("Fe2.5+", "M", "", {"Fe": 1}),
+        ("0.648(4)Mn + 0.352(4)Fe", "M", "", {"Mn": 0.648, "Fe": 0.352}),
+        *(("", label, "", None) for label in ("REE", "Fe/Ni", "FeNi1", "CA1")),
+        ("", "Zn1", "Mg O", None),
+        ("CO3", "X", "", None),
+        ("Fe0.7Ni0.3", "X", "", None),
+    ],
+)
+def test_an_element_is_never_guessed(symbol, label, formula, elements):
+    if elements:
+        assert site_elements(symbol, label, parse_formula(formula)) == elements
+    else:
+        with pytest.raises(InputError, match="which element"):
+            site_elements(symbol, label, parse_formula(formula))
+
+
+@pytest.mark.parametrize(
+    ("extra", "warning"),
+    [
+        ("_exptl_crystal_density_diffrn 2.33", "its density is 2.33"),
+        ("_chemical_formula_sum Si\n_cell_formula_units_Z 8\n_chemical_formula_sum ''", "Si with Z = 8"),
+    ],
+)
+def test_a_wrong_origin_shows_in_the_files_own_figures(tmp_path, caplog, extra, warning):
+    for code, doubted in ((1, False), (2, True)):
+        stated = f"{extra}\n_space_group_IT_coordinate_system_code {code}\n_space_group_name_Hall unknown"
+        read_cif(write_cif(tmp_path, (5.431,) * 3, "F d -3 m", "Si 0 0 0", extra=stated))
+        assert (warning in caplog.text) == doubted
 
 
 def test_thermal_factors_in_every_form(tmp_path, caplog):
@@ -119,6 +186,9 @@ def test_elements_from_labels_and_types(tmp_path):
 
 def test_doubts_are_logged(tmp_path, caplog):
     read_cif(write_cif(tmp_path, *NICKEL, "Ni 0 0 0 0.4", THERMAL, extra="_chemical_formula_sum Ni"))
+    read_cif(
+        write_cif(tmp_path, *NICKEL, "Ni 0 0 0 0.4", THERMAL, extra="_chemical_formula_sum Ni4 _cell_formula_units_Z 4")
+    )
     read_cif(write_cif(tmp_path, (5.654,) * 3, "F -4 3 m", "Ga 0 0 0 1; As .25 .25 .25 1", THERMAL))
     assert not caplog.text
     read_cif(write_cif(tmp_path, (2.87,) * 3, "P 1", "Fe1 0 0 0; Fe2 .5 .5 .5", extra="_chemical_formula_sum 'Fe Al'"))
@@ -160,7 +230,9 @@ def test_one_of_several_blocks(tmp_path):
         (cif_text(*NICKEL, "Ni 0 ? 0"), "_atom_site_fract_y"),
         (cif_text(*NICKEL, "Xx 0 0 0"), "which element"),
         (cif_text(*NICKEL, "Fm 0 0 0"), "from H to Cf"),
-        (cif_text(*NICKEL, "Ni 0 0 0; Ni2 .5 .5 0"), "listed twice"),
+        (cif_text(*NICKEL, "Ni 0 0 0; Fe .5 .5 0"), "listed twice"),
+        (cif_text((4, 4, 4), "P m -3 m", "Pb .05 0 0 0.5", OCCUPIED), "add up to 2.50"),
+        (cif_text(NICKEL[0], ["x,y,z", "-x,-y,-z"], "Ni 0 0 0", extra="_space_group_IT_number 225"), "those of P -1"),
         (cif_text(*NICKEL, "Ni 0 0 0 0.6; Fe 0 0 0 0.6", OCCUPIED), "add up to 1.20"),
         (cif_text(*NICKEL, "Ni 0 0 0 50", OCCUPIED), "occupancy"),
     ],

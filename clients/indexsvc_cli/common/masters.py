@@ -51,6 +51,18 @@ def _named_as_master(name: str) -> bool:
     return Path(name).suffix.lower() in (".h5", ".hdf5", ".sht", ".npz")
 
 
+def _structure(name: str) -> Structure:
+    try:
+        with reporting():
+            structure = load_structure(name)
+    except InputError as error:
+        if " --" not in str(error):
+            raise
+        raise InputError(f"{error}\nThat flag belongs to indexsvc master. Give its output to --master.") from error
+    note(f"Crystal: {structure.phase.name}, {structure.phase.space_group}, {structure.summary}.")
+    return structure
+
+
 @dataclass(frozen=True)
 class MasterChoices:
     """What --master and --kv name. It is checked at once, and simulated only when it is loaded."""
@@ -60,8 +72,9 @@ class MasterChoices:
 
     @classmethod
     def parse(cls, names: tuple[str, ...], kv: float | None) -> "MasterChoices":
-        with reporting():
-            sources = [name if is_master(name) or _named_as_master(name) else load_structure(name) for name in names]
+        sources = [name if is_master(name) or _named_as_master(name) else _structure(name) for name in names]
+        if repeated := [names[n] for n, source in enumerate(sources) if source in sources[:n]]:
+            raise InputError(f"--master {repeated[0]} is given twice.")
         if kv is not None and not any(isinstance(source, Structure) for source in sources):
             raise InputError("--kv is for a crystal that is to be simulated. A master pattern has its own voltage.")
         return cls(sources, kv)

@@ -28,6 +28,8 @@ def grid_bound_deg(score: Array, pixels: int, description: Description) -> Array
     """
     detector, spacing = description.detector, description.spacing_deg
     narrow = max(1, _WIDE_VIEW_DEG / (detector.pixel_deg() * pixels**0.5)) if detector else 1
-    noise = np.sqrt(np.maximum(1 - score**2, 0) / pixels) / np.maximum(score, 1e-6)
+    weights = description.mean_pattern[description.mask] ** 2  # A simulated background makes dim pixels count less.
+    effective = pixels * weights.mean() ** 2 / np.mean(weights**2)
+    noise = np.sqrt(np.maximum(1 - score**2, 0) / effective) / np.maximum(score, 1e-6)
     grid = _GRID_SHARE * spacing * max(1, spacing / 1.25) ** 0.5
     return np.hypot(grid * narrow**2.6, _NOISE_DEG * noise * narrow)

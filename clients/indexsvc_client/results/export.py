@@ -3,11 +3,13 @@
 import csv
 import logging
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
+from indexsvc.crystal import Phase
 from indexsvc.errors import InputError
 from indexsvc.files import PathLike, first_bytes, replacing
 from indexsvc_client.analysis.grid import MapGrid
@@ -24,6 +26,18 @@ def is_export(path: PathLike) -> bool:
     return re.search(rb"(SCANID: |Prj)\tindexsvc", first_bytes(path, 1 << 16)) is not None
 
 
+def warn_of_unusual_axes(phases: Sequence[Phase]) -> None:
+    """Other programs take the symmetry from a group's number or class, and so expect its usual axes."""
+    for phase in phases:
+        if phase.space_group.endswith(":R") or (phase.laue_class == "2/m" and abs(phase.laue_symmetry[1, 1]) > 0.5):
+            _log.warning(
+                "Other programs will put the symmetry axis of %s (%s) in the wrong place, and so get wrong colours and "
+                "misorientations. Index with a master pattern on hexagonal axes, or with b as the unique one.",
+                phase.name,
+                phase.space_group,
+            )
+
+
 def export_result(result: IndexResult, path: PathLike, step_um: float | None = None) -> None:
     """Write `.ang` or `.ctf`, each in its own frame; or the grains as `.csv`. `step_um` replaces the map's own step."""
     suffix, grid = Path(path).suffix.lower(), result.grid
@@ -36,6 +50,7 @@ def export_result(result: IndexResult, path: PathLike, step_um: float | None = N
             _log.info("The scan has no step size, so 1 µm is written. --step gives the real one.")
         if any(phase.lattice is None for phase in result.phases):
             _log.info("The dictionary has no lattice constants, so a cell of 1 Å is written.")
+        warn_of_unusual_axes(result.phases)
         if suffix == ".ctf" and grid.hexagonal:
             _log.info("The .ctf format has no hexagonal grids. Each point has its true X and Y, but .ang is safer.")
     line_end = "\r\n" if suffix == ".ctf" else ""

@@ -6,6 +6,7 @@ import numpy as np
 
 from indexsvc.errors import IndexsvcError
 from indexsvc_client.maps.tables import filled_grid
+from indexsvc_client.results.export import warn_of_unusual_axes
 from indexsvc_client.results.result import IndexResult
 
 
@@ -21,6 +22,7 @@ def to_crystal_map(result: IndexResult) -> Any:
     except ImportError as error:
         raise IndexsvcError("A CrystalMap needs orix. Install it with: pip install orix") from error
 
+    warn_of_unusual_axes(result.phases)
     grid, source = filled_grid(result.grid)
     x, y = grid.coordinates()
     phases = PhaseList(

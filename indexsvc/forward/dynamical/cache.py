@@ -4,6 +4,8 @@ import hashlib
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from indexsvc.compiled import cache_folder
 from indexsvc.crystal import Structure
 from indexsvc.errors import FormatError
@@ -15,9 +17,11 @@ from indexsvc.progress import Progress, silent
 
 
 def cache_path(structure: Structure, settings: MasterSettings) -> Path:
-    """The name depends on this package's source too, so that a corrected model never meets an older pattern."""
+    """The name depends on the atoms and on the forward model's source too, so that a corrected model never meets an
+    older pattern."""
     digest = hashlib.sha256(repr((structure, settings)).encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    digest.update(np.rint(1e6 * np.concatenate(structure.orbits)).astype(np.int64).tobytes())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     name = "".join(letter for letter in structure.phase.name if letter.isascii() and letter.isalnum())[:40]
     return cache_folder() / "masters" / f"{name}-{settings.voltage_kv:g}kV-{digest.hexdigest()[:16]}.h5"

@@ -5,7 +5,7 @@ import json
 import re
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import gemmi
 import h5py
@@ -14,11 +14,11 @@ import numpy as np
 from indexsvc import __version__
 from indexsvc.arrays import Array
 from indexsvc.crystal import Structure
-from indexsvc.errors import FormatError, InputError
-from indexsvc.files import PathLike, open_hdf5, reading
+from indexsvc.errors import InputError
+from indexsvc.files import PathLike, check_writable, open_hdf5, reading
 from indexsvc.forward.dynamical.monte_carlo import Backscatter
 from indexsvc.forward.dynamical.settings import MasterSettings
-from indexsvc.forward.emsoft import FORMAT, FORMAT_VERSION
+from indexsvc.forward.emsoft import FORMAT, FORMAT_VERSION, is_ours
 from indexsvc.forward.projection import stereographic
 
 _SYSTEMS = "cubic", "tetragonal", "orthorhombic", "hexagonal", "trigonal", "monoclinic", "triclinic"
@@ -27,14 +27,8 @@ _CHECKED = "EMData/EBSDmaster/mLPNH", "EMData/EBSDmaster/mLPSH", "EMData/MCOpenC
 
 def check_replaceable(path: PathLike) -> None:
     """Refuse an output path that holds anything but a master pattern of ours."""
-    if not Path(path).exists():
-        return
-    try:
-        with open_hdf5(path) as file:
-            ours = file.attrs.get("format") == FORMAT
-    except FormatError:
-        ours = False
-    if not ours:
+    check_writable(path)
+    if Path(path).exists() and not is_ours(path):
         raise InputError(f"{path} is not a master pattern from indexsvc, so it is left as it is. Choose another --out.")
 
 
@@ -120,7 +114,7 @@ def write_master(
         "EMheader/MCOpenCL": {"ProgramName": "EMMCOpenCL.f90", "Version": version},
         "NMLparameters/EBSDMasterNameList": {
             "npx": settings.side // 2,
-            "dmin": settings.min_spacing / 10,
+            "dmin": cast(float, settings.min_spacing) / 10,
             "combinesites": 1,
             "latgridtype": "Lambert",
             "Esel": -1,

@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import scipy.linalg  # noqa: F401  The kernels call SciPy's BLAS, whose threads can only be limited once it is loaded.
@@ -36,26 +37,29 @@ def _directions(structure: Structure, settings: MasterSettings) -> float:
 
 
 def _reflections(structure: Structure, settings: MasterSettings) -> Reflections:
-    name, count = structure.phase.name, reflection_count(structure, settings.min_spacing)
-    excess = max(count / MAX_REFLECTIONS, table_size(structure, settings.min_spacing) / _MAX_TABLE)
+    name, spacing = structure.phase.name, cast(float, settings.min_spacing)
+    count = reflection_count(structure, spacing)
+    excess = max(count / MAX_REFLECTIONS, table_size(structure, spacing) / _MAX_TABLE)
     if excess > 1:
         seconds = count * _directions(structure, settings) * settings.energies * _SECONDS_PER_BEAM / thread_count()
-        enough = np.ceil(20.4 * settings.min_spacing * excess ** (1 / 3)) / 20
+        enough = np.ceil(20.4 * spacing * excess ** (1 / 3)) / 20
         raise InputError(
             f"The cell of {name} is too large: {structure.volume:,.0f} Å³, with about {count:,} reflections, which "
             f"would take about {duration_text(seconds)}. The limits are {MAX_REFLECTIONS:,} reflections and "
             f"{_MAX_TABLE:,} Fourier coefficients." + (f" Try --min-spacing {enough:g}." if enough <= 1.5 else "")
         )
-    reflections = list_reflections(structure, settings.min_spacing)
+    reflections = list_reflections(structure, spacing)
     if len(reflections.offsets) < _LEAST_REFLECTIONS:
-        raise InputError(f"{name} has too few planes over {settings.min_spacing:g} Å apart. Lower --min-spacing.")
+        raise InputError(f"{name} has too few planes over {spacing:g} Å apart. Lower --min-spacing.")
     return reflections
 
 
 def _waves(reflections: Reflections, electrons: Backscatter, settings: MasterSettings, energy: int) -> Waves:
     density = electrons.depth_density(energy)
     depths = electrons.depth_step * np.arange(len(density))
-    return prepare_waves(reflections, settings.energies_kev[energy], depths, density, settings.strong_beams)
+    return prepare_waves(
+        reflections, settings.energies_kev[energy], depths, density, cast(float, settings.strong_beams)
+    )
 
 
 def _yields(waves: Waves, directions: Array, tally: Tally, smallest: int = 16) -> Array:
@@ -72,7 +76,7 @@ def _yields(waves: Waves, directions: Array, tally: Tally, smallest: int = 16) -
 
 def estimate_seconds(structure: Structure, settings: MasterSettings | None = None) -> float:
     """How long `simulate_master` will take on this machine, from a trial of a few electrons and directions."""
-    settings = settings or MasterSettings()
+    settings = (settings or MasterSettings()).resolved(structure)
     reflections, few = _reflections(structure, settings), replace(settings, electrons=_TRIAL_ELECTRONS)
     electrons = backscatter(structure, few)  # The first calls may compile.
     waves = _waves(reflections, electrons, settings, settings.energies // 2)
@@ -92,18 +96,16 @@ def simulate_master(
     structure: Structure, out: PathLike, settings: MasterSettings | None = None, progress: Progress = silent
 ) -> Path:
     """Simulate a master pattern, and write it in EMsoft's layout. `load_master` reads it."""
-    settings = settings or MasterSettings()
+    settings = (settings or MasterSettings()).resolved(structure)
     check_replaceable(out)
     reflections = _reflections(structure, settings)
+    electrons, sector = backscatter(structure, settings, progress), Sector(structure.phase, settings.side)
+    tally = Tally(progress, "Summing Bloch waves", settings.energies * len(sector.directions))
+    patterns = np.empty((settings.energies, 2, settings.side, settings.side), np.float32)
+    for energy, pattern in enumerate(patterns):
+        values = _yields(_waves(reflections, electrons, settings, energy), sector.directions, tally)
+        pattern[:] = sector.spread(np.maximum(values, 0))  # Bethe's terms can overshoot in the darkest lines.
+    progress("Saving the master pattern", 0, 0)
     with replacing(out) as scratch:
-        scratch.touch()  # A folder that cannot be written fails now, and not after the work.
-        electrons = backscatter(structure, settings, progress)
-        sector = Sector(structure.phase, settings.side)
-        tally = Tally(progress, "Summing Bloch waves", settings.energies * len(sector.directions))
-        patterns = np.empty((settings.energies, 2, settings.side, settings.side), np.float32)
-        for energy, pattern in enumerate(patterns):
-            values = _yields(_waves(reflections, electrons, settings, energy), sector.directions, tally)
-            pattern[:] = sector.spread(np.maximum(values, 0))  # Bethe's terms can overshoot in the darkest lines.
-        progress("Saving the master pattern", 0, 0)
         write_master(scratch, structure, settings, electrons, patterns)
     return Path(out)
