@@ -10,7 +10,8 @@ from tests.helpers import refused, run
 from tests.oracles import NICKEL_MASTER, NICKEL_SCAN
 
 
-def test_demo(tmp_path):
+def test_demo(tmp_path, monkeypatch):
+    monkeypatch.setenv("INDEXSVC_CACHE", str(tmp_path / "cache"))
     report = run("demo", "--out", tmp_path / "demo").stdout
     assert float(re.search(r"Orientation error +median ([\d.]+)°", report)[1]) < 0.35
     for kind in ("Noisy", "Shifted"):
