@@ -22,7 +22,7 @@ def test_the_python_examples_run(tmp_path, monkeypatch):
 
 def test_commands_flags_and_links_exist():
     for page, text in PAGES.items():
-        for name, rest in re.findall(r"^    indexsvc (\S+)(.*)", text, re.MULTILINE):
+        for name, rest in re.findall(r"^    indexsvc (\S+)(.*)", text.replace("\\\n", ""), re.MULTILINE):
             flags = {flag for parameter in cli.get_command(None, name).params for flag in parameter.opts}
             assert set(re.findall(r"--[a-z-]+", rest)) <= flags, (page, name)
         assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^):#]+)[#)]", text)), page

@@ -18,32 +18,11 @@ from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.importing import ImportOptions, import_options, import_patterns
 from indexsvc_cli.common.masks import read_mask, screen_of
 from indexsvc_cli.common.masters import MASTER_METAVAR, MasterChoices, kv_option
-from indexsvc_cli.common.options import PATH, group, scan_options
+from indexsvc_cli.common.model import ModelOptions, model_options
+from indexsvc_cli.common.options import PATH, scan_options
 from indexsvc_client import ScanOptions, open_scan
 from indexsvc_client.results.diagnosis import coarse_warning, polarity_warning
 from indexsvc_client.results.summaries import dictionary_rows
-
-model_options = group(
-    "model",
-    "Forward model",
-    ForwardModel,
-    click.option("--energy-weighting", is_flag=True, help="Weight the exit energies for each pixel."),
-    click.option(
-        "--mc-background", "background", is_flag=True, help="Simulate the background of uncorrected patterns."
-    ),
-    click.option(
-        "--point-spread",
-        "point_spread_px",
-        metavar="PIXELS",
-        default=0.0,
-        help="The σ of the optics' blur.",
-        show_default=True,
-    ),
-    click.option(
-        "--oversample", metavar="N", default=1, help="Bin each pixel from N×N, as the camera does.", show_default=True
-    ),
-    click.option("--invert", is_flag=True, help="For crystals with no inversion centre: the other polarity or hand."),
-)
 
 
 @click.command(cls=Command)
@@ -74,13 +53,13 @@ def command(
     like: Path | None,
     scan_options: ScanOptions,
     geometry: GeometryOptions,
-    model: ForwardModel,
+    model: ModelOptions,
     imported: ImportOptions,
 ) -> None:
     """Simulate a dictionary from crystals or master patterns, or import one that was simulated elsewhere."""
     if bool(masters) == bool(imported.patterns):
         raise click.UsageError("Give either --master FILE or --import FILE.")
-    if imported.patterns and (like or grid is not None or kv is not None or model != ForwardModel()):
+    if imported.patterns and (like or grid is not None or kv is not None or model.stated(False) != ForwardModel()):
         raise click.UsageError(
             "--like, --grid, --kv and the flags of the forward model are for --master, not --import."
         )
@@ -95,13 +74,15 @@ def command(
         with open_scan(like, scan_options) if like else nullcontext() as scan:
             detector = geometry.detector(scan)
             used = screen_of(scan, detector.shape) if scan and not mask else read_mask(mask or "none", detector.shape)
-        # A master pattern may take minutes, so whatever else can be refused is refused first.
-        check_grid(grid)
-        checked_mask(used, detector.shape)
-        check_replaceable(out)
+            # A master pattern may take minutes, so whatever else can be refused is refused first.
+            used, by_energy = checked_mask(used, detector.shape), model.stated(scan is not None).needs_energies
+            check_grid(grid)
+            check_replaceable(out)
+            with reporting() as progress:
+                loaded = choices.load(scan, detector.sample_tilt_deg, progress, by_energy)
+            whole = model.fitted(scan, loaded[0], detector, used)
         with reporting() as progress:
-            loaded = choices.load(scan, detector.sample_tilt_deg, progress, model.needs_energies)
-            dictionary = build_dictionary(loaded, detector, out, grid=grid, mask=used, model=model, progress=progress)
+            dictionary = build_dictionary(loaded, detector, out, grid=grid, mask=used, model=whole, progress=progress)
     summary = dictionary.description.summary()
     print_table(dictionary_rows(summary))
     click.echo(f"Wrote {out} ({size_text(dictionary.size_bytes)}) in {time.perf_counter() - began:.1f} s.")

@@ -4,7 +4,7 @@ from indexsvc.forward.detector import PC_CONVENTIONS, Detector, circular_mask
 from indexsvc.forward.master import Energies, MasterPattern
 from indexsvc.forward.master_files import load_master
 from indexsvc.forward.model import ForwardModel
-from indexsvc.forward.patterns import simulate_patterns
+from indexsvc.forward.patterns import fit_black_level, simulate_patterns
 from indexsvc.forward.projection import Projector
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "MasterPattern",
     "Projector",
     "circular_mask",
+    "fit_black_level",
     "load_master",
     "simulate_patterns",
 ]

@@ -10,7 +10,7 @@ from indexsvc.compiled import for_spans
 from indexsvc.errors import InputError
 from indexsvc.forward.detector import Detector
 from indexsvc.forward.master import Energies, MasterPattern
-from indexsvc.forward.model import ForwardModel
+from indexsvc.forward.model import MAX_BLACK_LEVEL, ForwardModel
 from indexsvc.forward.projection import MixingProjector, Projector, sample_hemispheres
 
 _TILT_TOLERANCE_DEG = 2.0
@@ -42,6 +42,7 @@ class PatternSimulator:
         )
         self._project: Projector | MixingProjector = Projector(master, directions)
         self._brightness = _brightness(energies, fine)[used] if energies and model.background else None
+        self._black = np.float32(model.black_level * master.hemispheres.mean(dtype=float))
         if energies and model.energy_weighting:
             patterns, gains = _mixtures(energies, fine)
             self._project = MixingProjector(patterns, directions, gains[used])
@@ -61,7 +62,10 @@ class PatternSimulator:
 
     def _on_screen(self, orientations: Array) -> Array:
         values = self._project(orientations)
-        return values if self._brightness is None else np.multiply(values, self._brightness, out=values)
+        if self._brightness is not None:
+            values *= self._brightness
+            values += self._black
+        return values
 
 
 def simulate_patterns(
@@ -70,6 +74,18 @@ def simulate_patterns(
     """float32 patterns (n, rows, columns) for quaternions (n, 4)."""
     simulate = PatternSimulator(master, detector, model or ForwardModel(), np.ones(detector.shape, bool))
     return simulate(np.asarray(orientations)).reshape(-1, *detector.shape)
+
+
+def fit_black_level(master: MasterPattern, detector: Detector, measured: Array, mask: Array) -> tuple[float, float]:
+    """The `black_level` that best explains a mean uncorrected pattern, and the share of it that is still
+    unexplained."""
+    from scipy.optimize import nnls  # slow to import
+
+    simulated, values = _brightness(_checked_energies(master, detector), detector)[mask], measured[mask].astype(float)
+    (gain, level), residual = nnls(np.column_stack([simulated, np.ones(len(simulated))]), values)
+    if not level < MAX_BLACK_LEVEL * gain:
+        raise InputError("The patterns do not have the simulated background. Are they already corrected?")
+    return round(float(level / gain), 3), float(residual / np.linalg.norm(values))
 
 
 def _optics(pixels: int, model: ForwardModel) -> Array:

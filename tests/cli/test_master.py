@@ -73,6 +73,18 @@ def test_real_patterns_index_as_well_as_with_emsofts(own_nickel, nickel, tmp_pat
     shutil.rmtree(tmp_path / "own")
 
 
+def test_the_papers_procedure_indexes_real_patterns_once_the_black_level_is_fitted(own_nickel, tmp_path):
+    build = "build", "--master", own_nickel, "--like", NICKEL_SCAN, "--mask", "circle", "--out", tmp_path / "d"
+    assert "Fitted a black level" in run(*build, "--grid", 56, "--mc-background", "--black-level", "fit").stderr
+    paper = "--background", "none", "--highpass", 0, "--search", "exact", "--min-significance", 0
+    run("index", NICKEL_SCAN, "--dictionary", tmp_path / "d", *paper, "--out", tmp_path / "r.h5", "--no-pictures")
+    assert orix_error_deg(load_result(tmp_path / "r.h5").euler_rad, stored_nickel_euler()).max() < 1.5
+    shutil.rmtree(tmp_path / "d")
+    assert "needs --mc-background" in refused(*build, "--black-level", "fit")
+    assert "Add --mc-background" in refused(*build, "--black-level", 0.3)
+    assert "a number or fit" in refused(*build, "--black-level", "auto")
+
+
 @pytest.mark.parametrize(
     ("crystal", "name"), [("ferrite", "ferrite"), ("Si", "silicon"), ("alpha-Ti", "titanium-alpha")]
 )

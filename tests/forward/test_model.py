@@ -9,7 +9,15 @@ from scipy.ndimage import gaussian_filter
 from indexsvc.crystal import Phase
 from indexsvc.dictionary import build_dictionary
 from indexsvc.errors import InputError
-from indexsvc.forward import Detector, ForwardModel, MasterPattern, circular_mask, load_master, simulate_patterns
+from indexsvc.forward import (
+    Detector,
+    ForwardModel,
+    MasterPattern,
+    circular_mask,
+    fit_black_level,
+    load_master,
+    simulate_patterns,
+)
 from indexsvc.forward.lambert import sphere_directions
 from indexsvc.forward.master import Energies
 from indexsvc.server import Server
@@ -62,6 +70,14 @@ def test_the_background_is_that_of_a_real_camera(own):
         mean = simulate_patterns(own, scan.detector, random_orientations(100), FULL).mean(axis=0)
         screen = circular_mask(mean.shape)
         assert np.corrcoef(mean[screen], scan.metadata.static_background[screen])[0, 1] > 0.95
+
+
+def test_a_black_level_is_found_again(own):
+    model, mask = ForwardModel(background=True, black_level=0.4), circular_mask(DETECTOR.shape)
+    mean = simulate_patterns(own, DETECTOR, random_orientations(2000), model).mean(axis=0)
+    assert fit_black_level(own, DETECTOR, 7 * mean, mask) == pytest.approx((0.4, 0), abs=0.01)
+    with pytest.raises(InputError, match="already corrected"):
+        fit_black_level(own, DETECTOR, np.ones(DETECTOR.shape), mask)
 
 
 def test_inverting_reads_the_opposite_direction():

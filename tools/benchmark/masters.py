@@ -10,12 +10,13 @@ import numpy as np
 from indexsvc.arrays import Array, size_text, unit
 from indexsvc.crystal import load_structure, misorientation_deg, quaternions_from_euler
 from indexsvc.dictionary import build_dictionary
-from indexsvc.forward import Detector, ForwardModel, MasterPattern, load_master
+from indexsvc.forward import Detector, ForwardModel, MasterPattern, circular_mask, fit_black_level, load_master
 from indexsvc.forward.dynamical import estimate_seconds
 from indexsvc.forward.gradients import blurred
 from indexsvc.forward.projection import sample_hemispheres
-from indexsvc_client import SearchOptions, Settings, embed, index_scan
-from indexsvc_client.pipeline.start import Background
+from indexsvc_client import SearchOptions, Settings, embed, index_scan, open_scan
+from indexsvc_client.analysis.background import Screen
+from indexsvc_client.pipeline.start import Background, mean_pattern
 from tests.crystals import GALLIUM_ARSENIDE, write_cif
 from tests.oracles import NICKEL_SCAN, stored_nickel_euler
 from tools.benchmark.common import DETECTOR, INDEXSVC, IRON, Table, Workspace, each, iron_images, run_measured, timed
@@ -84,7 +85,17 @@ def _procedures(
     table = Table(title, "Build, s", "Preparation", "Indexed", "Mean score", "Median significance", "Largest error, °")
     for name, (master, model) in cases.items():
         path = work.folder / "masters"
-        dictionary, seconds = timed(partial(build_dictionary, master, detector, path, grid=work.grid, model=model))
+        dictionary, seconds = timed(
+            partial(
+                build_dictionary,
+                master,
+                detector,
+                path,
+                grid=work.grid,
+                model=model,
+                mask=circular_mask(detector.shape),
+            )
+        )
         with embed(dictionary, "cpu") as searcher:
             for procedure, settings in _PROCEDURES.items():
                 background: Background = "auto" if settings.fit_background else "none"
@@ -97,11 +108,14 @@ def _procedures(
 
 
 def run(work: Workspace) -> None:
-    made, plain = _masters(work), ForwardModel()
+    made, plain, screen = _masters(work), ForwardModel(), circular_mask(DETECTOR.shape)
+    with open_scan(NICKEL_SCAN) as scan:
+        level, _ = fit_black_level(made["Ni"], DETECTOR, mean_pattern(scan, Screen(screen)), screen)
     cases = {
         "EMsoft's master": (work.master, plain),
         "ours": (made["Ni"], plain),
-        "ours, with the whole detector model": (made["Ni"], _WHOLE_MODEL),
+        "ours, with the paper's detector model": (made["Ni"], _WHOLE_MODEL),
+        f"and a fitted black level, {level:g}": (made["Ni"], replace(_WHOLE_MODEL, black_level=level)),
     }
     _procedures(
         work, "Nine real nickel patterns", NICKEL_SCAN, quaternions_from_euler(stored_nickel_euler()), DETECTOR, cases
@@ -109,6 +123,6 @@ def run(work: Workspace) -> None:
     if work.data:
         cases = {
             "ours": (made["ferrite"], plain),
-            "ours, with the whole detector model": (made["ferrite"], _WHOLE_MODEL),
+            "ours, with the paper's detector model": (made["ferrite"], _WHOLE_MODEL),
         }
         _procedures(work, "EMsoft's iron images, 8×8, 16 dB", *iron_images(work.data, "8x8_16dB"), IRON, cases)

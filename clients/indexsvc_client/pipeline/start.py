@@ -117,7 +117,7 @@ def choose_static(scan: Scan, first: Array, screen: Screen, background: Backgrou
     if not isinstance(background, str):
         return background, "given"
     if background == "mean":
-        return _mean_pattern(scan, screen), "mean"
+        return mean_pattern(scan, screen), "mean"
     if background not in ("auto", "none"):
         raise InputError(f"The background is an image, or one of auto, mean and none; not {background!r}.")
     stored = scan.metadata.static_background
@@ -134,7 +134,8 @@ def choose_static(scan: Scan, first: Array, screen: Screen, background: Backgrou
     return None, "none"
 
 
-def _mean_pattern(scan: Scan, screen: Screen) -> Array:
+def mean_pattern(scan: Scan, screen: Screen) -> Array:
+    """In proportion to the mean of a sample of the patterns, binned."""
     total = np.zeros(screen.shape)
     for point in spread_sample(scan.stored, _MEAN_SAMPLE):
         image = np.where(screen.mask, bin_patterns(scan.read(int(point), 1), screen.shape)[0], 0)

@@ -26,7 +26,7 @@ from indexsvc.text import duration_text
 MAX_REFLECTIONS = 300_000
 _MAX_TABLE = 24_000_000
 _LEAST_REFLECTIONS = 20
-_SECONDS_PER_BEAM = 4e-9  # for each reflection, direction and energy, as measured on large cells
+_SECONDS_PER_BEAM = 2e-8  # for each reflection, direction and energy, as measured on large cells
 _TRIAL_ELECTRONS, _TRIAL_DIRECTIONS = 20_000, 48
 
 

@@ -148,18 +148,20 @@ class Detector(_message.Message):
     def __init__(self, pc: _Optional[_Iterable[float]] = ..., sample_tilt_deg: _Optional[float] = ..., camera_tilt_deg: _Optional[float] = ..., azimuth_deg: _Optional[float] = ..., twist_deg: _Optional[float] = ...) -> None: ...
 
 class ForwardModel(_message.Message):
-    __slots__ = ("energy_weighting", "background", "point_spread_px", "oversample", "invert")
+    __slots__ = ("energy_weighting", "background", "point_spread_px", "oversample", "invert", "black_level")
     ENERGY_WEIGHTING_FIELD_NUMBER: _ClassVar[int]
     BACKGROUND_FIELD_NUMBER: _ClassVar[int]
     POINT_SPREAD_PX_FIELD_NUMBER: _ClassVar[int]
     OVERSAMPLE_FIELD_NUMBER: _ClassVar[int]
     INVERT_FIELD_NUMBER: _ClassVar[int]
+    BLACK_LEVEL_FIELD_NUMBER: _ClassVar[int]
     energy_weighting: bool
     background: bool
     point_spread_px: float
     oversample: int
     invert: bool
-    def __init__(self, energy_weighting: _Optional[bool] = ..., background: _Optional[bool] = ..., point_spread_px: _Optional[float] = ..., oversample: _Optional[int] = ..., invert: _Optional[bool] = ...) -> None: ...
+    black_level: float
+    def __init__(self, energy_weighting: _Optional[bool] = ..., background: _Optional[bool] = ..., point_spread_px: _Optional[float] = ..., oversample: _Optional[int] = ..., invert: _Optional[bool] = ..., black_level: _Optional[float] = ...) -> None: ...
 
 class Dictionary(_message.Message):
     __slots__ = ("name", "fingerprint", "entries", "rows", "columns", "phases", "detector", "grid", "spacing_deg", "mask", "mean_pattern", "default_mode", "model")
