@@ -19,13 +19,13 @@ from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.masters import simulated_master
 from indexsvc_cli.common.options import PATH
 from indexsvc_cli.common.outputs import draw_beside
-from indexsvc_client import IndexResult, PixelClass, connect, index_scan
+from indexsvc_client import IndexResult, PixelClass, SearchOptions, Settings, connect, index_scan
 from indexsvc_client.results.summaries import Rows, result_rows
 from indexsvc_client.simulation import Microstructure, SimulatedScan, precision_and_recall
 
 _MASTER = MasterSettings(side=201, energies=6, electrons=200_000)
 _DETECTOR = Detector((40, 40), (0.48, 0.25, 0.55))
-_GRID = 64
+_GRID, _K = 76, 20  # The grid has under half the paper's entries, so a peak has half its 40.
 _STRUCTURE = Microstructure(shape=(96, 128), grains=40)
 _MARK = ".indexsvc-demo"
 
@@ -57,7 +57,7 @@ def _against_truth(result: IndexResult, truth: SimulatedScan) -> Rows:
 
 @click.command(cls=Command)
 @click.option(
-    "--out", type=PATH, metavar="DIR", default="indexsvc-demo", show_default=True, help="Where its 0.4 GB go."
+    "--out", type=PATH, metavar="DIR", default="indexsvc-demo", show_default=True, help="Where its 0.6 GB go."
 )
 def command(out: Path) -> None:
     """Simulate a nickel polycrystal, index it through a server, and print the errors against the truth."""
@@ -72,7 +72,9 @@ def command(out: Path) -> None:
         build_dictionary(master, _DETECTOR, out / "nickel", grid=_GRID, progress=progress)
         progress("Starting a server", 0, 0)
         with Server([out / "nickel"], "127.0.0.1:0") as server, connect(server.address) as client:
-            result = index_scan(out / "scan.npy", client, out=out / "result.h5", progress=progress)
+            result = index_scan(
+                out / "scan.npy", client, Settings(search=SearchOptions(k=_K)), out=out / "result.h5", progress=progress
+            )
         progress("Drawing", 0, 0)
         report = draw_beside(result, out / "result.h5")
     print_table(result_rows(result.summary()))
@@ -80,4 +82,4 @@ def command(out: Path) -> None:
     print_table(_against_truth(result, truth))
     again = ["indexsvc", "index", out / "scan.npy", "--dictionary", out / "nickel", "--out", out / "exact.h5"]
     click.echo(f"\nDone in {time.perf_counter() - began:.0f} s. Open {report} to see the maps. Next, try:")
-    click.echo(f"  {shlex.join(map(str, again))} --search exact")
+    click.echo(f"  {shlex.join(map(str, again))} --search exact -k {_K}")
