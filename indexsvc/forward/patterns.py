@@ -36,10 +36,8 @@ class PatternSimulator:
             self._optics = _optics(rows, model), np.ascontiguousarray(_optics(cols, model).T)
         self._mask, self._fine_shape = mask, fine.shape
         used = np.ones(fine.shape, bool) if self._optics else mask
-        energies, directions = (
-            _checked_energies(master, fine) if model.needs_energies else None,
-            fine.directions()[used],
-        )
+        energies = _checked_energies(master, fine) if model.needs_energies else None
+        directions = fine.directions()[used]
         self._project: Projector | MixingProjector = Projector(master, directions)
         self._brightness = _brightness(energies, fine)[used] if energies and model.background else None
         self._black = np.float32(model.black_level * master.hemispheres.mean(dtype=float))
@@ -77,8 +75,7 @@ def simulate_patterns(
 
 
 def fit_black_level(master: MasterPattern, detector: Detector, measured: Array, mask: Array) -> tuple[float, float]:
-    """The `black_level` that best explains a mean uncorrected pattern, and the share of it that is still
-    unexplained."""
+    """The `black_level` that best explains a mean uncorrected pattern, and the share that it leaves unexplained."""
     from scipy.optimize import nnls  # slow to import
 
     simulated, values = _brightness(_checked_energies(master, detector), detector)[mask], measured[mask].astype(float)

@@ -36,7 +36,7 @@ class Devices:
         if required and not present:
             raise DeviceError(
                 "A GPU was asked for, but FAISS finds none. It needs Linux on x86-64, an NVIDIA GPU and a driver for "
-                "CUDA 12. Use --device cpu or auto."
+                "CUDA 12. Searches run without one on --device cpu or auto."
             )
         if missing := [number for number in gpus or () if not 0 <= number < present]:
             raise DeviceError(f"There is no GPU {missing[0]}: FAISS finds {present}, numbered from 0.")

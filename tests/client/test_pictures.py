@@ -69,6 +69,12 @@ def test_the_maps_show_the_result_the_right_way_up(reference):
         np.testing.assert_array_equal(drawn.ravel(), reference.pixel_class == kind)
 
 
+def test_no_label_of_a_square_map_is_cut_off(scan_file, searcher, tmp_path):
+    for path in save_pictures(render_pictures(index_scan(np.load(scan_file)[:3, :3], searcher)), tmp_path / "r.h5"):
+        image = np.asarray(Image.open(path).convert("L"))
+        assert image[[0, -1]].min() == image[:, [0, -1]].min() == 255, path.name
+
+
 @pytest.mark.parametrize("case", ["one point", "line", "nothing indexed", "odd name"])
 def test_awkward_results_are_drawn(scan_file, searcher, tmp_path, case):
     patterns = np.load(scan_file)

@@ -155,7 +155,9 @@ def render_pictures(result: IndexResult) -> dict[str, bytes]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A phase's name may be in any script.
         for name, make in figures(result).items():
-            make().savefig(buffer := io.BytesIO(), format="png", dpi=130, pil_kwargs={"compress_level": 3})
+            make().savefig(
+                buffer := io.BytesIO(), format="png", dpi=130, bbox_inches="tight", pil_kwargs={"compress_level": 3}
+            )
             pictures[name] = buffer.getvalue()
     return pictures
 
