@@ -52,14 +52,23 @@ def kernel(function: F) -> F:
     finally:
         numba.config.CACHE_DIR = usual
     cache = getattr(compiled, "_cache", None)
-    if cache is not None:  # A full disk should cost the cache, and not the run.
-        cache.save_overload = _ignoring_os_errors(cache.save_overload)
+    if cache is not None:
+        cache.save_overload = _guarded(cache.save_overload)
     return cast(F, compiled)
 
 
-def _ignoring_os_errors(function: Callable[..., None]) -> Callable[..., None]:
+def _guarded(save: Callable[..., None]) -> Callable[..., None]:
+    """A full disk should cost the cache, and not the run. Two processes that save at once could give one file name to
+    two signatures, so they take turns."""
+
     def call(*arguments: Any) -> None:
         with contextlib.suppress(OSError):
-            function(*arguments)
+            cache_folder().mkdir(parents=True, exist_ok=True)
+            with (cache_folder() / "kernels.lock").open("a") as lock:
+                if sys.platform != "win32":
+                    import fcntl
+
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                save(*arguments)
 
     return call
