@@ -71,6 +71,23 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         raise FormatError(f"{path} cannot be read as {kind}: {os_reason(error)}.") from error
 
 
+def check_version(path: PathLike, version: int, newest: int) -> None:
+    """Refuse a file of ours whose format is newer than this release knows."""
+    if version > newest:
+        raise FormatError(
+            f"{path} has format version {version}, and this indexsvc reads up to {newest}. Upgrade indexsvc."
+        )
+
+
+def has_hdf5_format(path: PathLike, name: str) -> bool:
+    """Whether there is an HDF5 file that indexsvc marked with this format."""
+    try:
+        with open_hdf5(path) as file, reading(path, "HDF5"):
+            return str(file.attrs.get("format")) == name
+    except FormatError:
+        return False
+
+
 def hdf5_value(group: h5py.Group, name: str, default: Any = None) -> Any:
     """The first value of a small dataset, as a Python number or string; `default` if there is none."""
     dataset = group.get(name)
@@ -136,9 +153,14 @@ def writing(path: PathLike) -> Iterator[None]:
         ) from error
 
 
+def nearest_folder(path: PathLike) -> Path:
+    """The closest of an output's parents that exists."""
+    return next(parent for parent in Path(path).resolve().parents if parent.exists())
+
+
 def check_writable(path: PathLike) -> None:
     """Refuse, before long work, an output whose folder cannot be made or written."""
-    with writing(path), tempfile.TemporaryFile(dir=next(p for p in Path(path).resolve().parents if p.exists())):
+    with writing(path), tempfile.TemporaryFile(dir=nearest_folder(path)):
         pass
 
 

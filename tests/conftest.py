@@ -26,6 +26,12 @@ def nobody():
         yield f"127.0.0.1:{held.getsockname()[1]}"
 
 
+@pytest.fixture
+def scratch(tmp_path):
+    yield tmp_path
+    shutil.rmtree(tmp_path)
+
+
 @pytest.fixture(scope="session")
 def store(tmp_path_factory):
     folder = tmp_path_factory.mktemp("store")

@@ -1,6 +1,7 @@
 """A crystalline phase, and the symmetry that follows from its space group."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,6 +16,11 @@ Lattice = tuple[float, float, float, float, float, float]
 
 # A point group stands for its simplest space group, "P" + symbol, except where that would leave the setting open.
 _POINT_GROUP_SETTINGS = {"32": "321", "3m": "3m1", "-3m": "-3m1", "m3": "m-3", "m3m": "m-3m"}
+
+
+def lattice_fits(lattice: Sequence[float], group: gemmi.SpaceGroup) -> bool:
+    """Whether a cell has the symmetry of a group's setting, to within the rounding of its numbers."""
+    return bool(gemmi.UnitCell(*lattice).is_compatible_with_spacegroup(group, eps=1e-3 * max(lattice[:3]) ** 2))
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class Phase:
         ):
             raise InputError(f"The lattice of {self.name} must be three lengths and three angles, not {lattice}.")
         object.__setattr__(self, "lattice", lattice)
-        if not gemmi.UnitCell(*lattice).is_compatible_with_spacegroup(group, eps=1e-3 * max(lattice[:3]) ** 2):
+        if not lattice_fits(lattice, group):
             raise InputError(f"The lattice {lattice} of {self.name} does not fit space group {self.space_group}.")
 
     @classmethod

@@ -1,7 +1,7 @@
 """A crystal structure: a phase and its atoms."""
 
 import functools
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass
 
 import gemmi
@@ -14,7 +14,7 @@ from indexsvc.errors import InputError
 MAX_SITES, MAX_ATOMS = 2000, 20_000
 _HEAVIEST = 98  # The tables of scattering factors end at californium.
 _ROUNDING, _NEAR = 0.0025, 0.1  # how far 0.333 puts a site's copies apart, in edges; and 0.33, in Å
-_FULL = 1.05  # the most that occupancies may add up to
+FULL = 1.05  # the most that occupancies may add up to
 _CLOSEST = 0.6  # Å, which is less than any bond
 _B_RANGE = 0.01, 50
 
@@ -73,15 +73,17 @@ class Structure:
     @functools.cached_property
     def orbits(self) -> list[Array]:
         """For each site, the fractional positions (n, 3) of its atoms in the cell."""
-        operations = np.array([op.float_seitz() for op in gemmi.SpaceGroup(self.phase.space_group).operations()])
+        operations = space_operations(self.phase)
         orbits = []
         for site in self.sites:
-            steps = _shortest(operations[:, :3] @ [*site.position, 1] - site.position)
+            steps = shortest_steps(operations @ [*site.position, 1] - site.position)
             near, slight = self._lengths(steps) < _NEAR, np.abs(steps).max(axis=1) < _ROUNDING
             # Copies that lie close together are one atom with rounded coordinates, unless they could share a place.
-            same = slight if site.occupancy * near.sum() / slight.sum() <= _FULL else near | slight
-            copies = operations[:, :3] @ [*(site.position + steps[same].mean(axis=0)), 1] % 1
-            repeated = np.tril(np.abs(_shortest(copies[:, None] - copies)).max(axis=2) < _ROUNDING / 2, -1).any(axis=1)
+            same = slight if site.occupancy * near.sum() / slight.sum() <= FULL else near | slight
+            copies = operations @ [*(site.position + steps[same].mean(axis=0)), 1] % 1
+            repeated = np.tril(np.abs(shortest_steps(copies[:, None] - copies)).max(axis=2) < _ROUNDING / 2, -1).any(
+                axis=1
+            )
             orbits.append(copies[~repeated])
         return orbits
 
@@ -93,7 +95,7 @@ class Structure:
     @property
     def contents(self) -> dict[str, float]:
         """The atoms in a cell, by element."""
-        counts: dict[str, float] = Counter()  # type: ignore[assignment]
+        counts: dict[str, float] = defaultdict(float)
         for site, orbit in zip(self.sites, self.orbits, strict=True):
             counts[site.element] += site.occupancy * len(orbit)
         return dict(counts)
@@ -123,12 +125,12 @@ class Structure:
         owners = np.repeat(np.arange(len(self.sites)), [len(orbit) for orbit in self.orbits])
         occupancies = np.array([site.occupancy for site in self.sites])[owners]
         for number, (site, orbit) in enumerate(zip(self.sites, self.orbits, strict=True)):
-            distances = self._lengths(_shortest(atoms - orbit[0]))
+            distances = self._lengths(shortest_steps(atoms - orbit[0]))
             distances[np.searchsorted(owners, number)] = np.inf
             # Split sites may lie close together, if no two of them are filled at once.
             rivals = np.where(distances < _CLOSEST, occupancies, 0)
             total = site.occupancy + max(rivals.max(), rivals[distances < _CLOSEST / 2].sum())
-            if total > _FULL:
+            if total > FULL:
                 raise InputError(
                     f"In {self.phase.name}, {site} overlaps an atom of {self.sites[owners[rivals.argmax()]]}, with "
                     f"occupancies that add up to {total:.2f}. Check the occupancies, that no site is listed twice, "
@@ -136,5 +138,11 @@ class Structure:
                 )
 
 
-def _shortest(steps: Array) -> Array:
+def space_operations(phase: Phase) -> Array:
+    """The space group as matrices (n, 3, 4) that act on fractional (x, y, z, 1)."""
+    return np.array([op.float_seitz()[:3] for op in gemmi.SpaceGroup(phase.space_group).operations()])
+
+
+def shortest_steps(steps: Array) -> Array:
+    """Fractional steps, less whole cells."""
     return steps - np.rint(steps)

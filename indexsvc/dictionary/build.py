@@ -4,7 +4,6 @@ import shutil
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from indexsvc.dictionary.lattice import Cells, group_into_cells, link_neighbours
 from indexsvc.dictionary.remainders import encode_remainders
 from indexsvc.dictionary.store import Dictionary, StoreWriter, check_replaceable, open_dictionary
 from indexsvc.errors import InputError, StorageError
-from indexsvc.files import PathLike, replacing
+from indexsvc.files import PathLike, nearest_folder, replacing
 from indexsvc.forward import Detector, ForwardModel, MasterPattern
 from indexsvc.forward.patterns import PatternSimulator
 from indexsvc.progress import Progress, Tally, silent
@@ -102,7 +101,7 @@ def check_room(out: PathLike, entries: int, pixels: int) -> None:
             f"That would be about {entries:,} entries; the limit is {MAX_ENTRIES:,}. Use a smaller --grid."
         )
     needed = entries * (2 * padded(pixels) + 800)
-    free = shutil.disk_usage(next(folder for folder in Path(out).resolve().parents if folder.exists())).free
+    free = shutil.disk_usage(nearest_folder(out)).free
     if needed > free:
         raise StorageError(
             f"{out} would take {size_text(needed)} for about {entries:,} entries of {pixels:,} pixels, but only "

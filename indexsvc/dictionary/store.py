@@ -19,7 +19,7 @@ from indexsvc.dictionary.description import Description, phases_from_json
 from indexsvc.dictionary.lattice import Cells
 from indexsvc.dictionary.remainders import Entries, decode
 from indexsvc.errors import FormatError, InputError
-from indexsvc.files import PathLike, check_writable, map_npy, reading, release_pages
+from indexsvc.files import PathLike, check_version, check_writable, map_npy, reading, release_pages
 from indexsvc.forward import Detector, ForwardModel, MasterPattern
 
 FORMAT = "indexsvc dictionary"
@@ -214,11 +214,7 @@ def _read_manifest(path: Path) -> dict[str, Any]:
         raise FormatError(f"{path / MANIFEST} is truncated or damaged. Build the dictionary again.") from error
     if manifest.get("format") != FORMAT:
         raise FormatError(f"{path} is not a dictionary: its {MANIFEST} belongs to something else.")
-    if manifest["format_version"] > FORMAT_VERSION:
-        raise FormatError(
-            f"{path} has format version {manifest['format_version']}, and this indexsvc reads up to {FORMAT_VERSION}. "
-            "Upgrade indexsvc."
-        )
+    check_version(path, manifest["format_version"], FORMAT_VERSION)
     if _fingerprint(manifest) != manifest["fingerprint"]:
         raise FormatError(f"{path / MANIFEST} was changed after it was written. Build the dictionary again.")
     return dict(manifest)

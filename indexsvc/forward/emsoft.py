@@ -8,7 +8,7 @@ import numpy as np
 from indexsvc.arrays import Array, shape_text
 from indexsvc.crystal import Phase
 from indexsvc.errors import FormatError
-from indexsvc.files import PathLike, hdf5_value, open_hdf5, reading
+from indexsvc.files import PathLike, check_version, hdf5_value, open_hdf5, reading
 from indexsvc.forward.detector import Detector
 from indexsvc.forward.master import MAX_SIDE, Energies, MasterPattern
 
@@ -17,13 +17,8 @@ FORMAT, FORMAT_VERSION = "indexsvc master pattern", 1
 _MAX_ENERGY_VALUES = 1 << 29
 
 
-def is_ours(path: PathLike) -> bool:
-    """Whether indexsvc wrote this master pattern."""
-    try:
-        with open_hdf5(path) as file, reading(path, "HDF5"):
-            return bool(file.attrs.get("format") == FORMAT)
-    except FormatError:
-        return False
+def _sample_tilt_deg(file: h5py.File) -> float:
+    return float(hdf5_value(file, "NMLparameters/MCCLNameList/sig", 70.0))
 
 
 def read_phase(file: h5py.File, data: h5py.Group) -> Phase:
@@ -50,7 +45,7 @@ def read_detector(file: h5py.File, convention: str) -> Detector:
         convention,
         pixel_um=pixel_um,
         binning=binning,
-        sample_tilt_deg=hdf5_value(file, "NMLparameters/MCCLNameList/sig", 70.0),
+        sample_tilt_deg=_sample_tilt_deg(file),
         camera_tilt_deg=hdf5_value(settings, "thetac", 0.0),
     )
 
@@ -93,17 +88,14 @@ def _read_energies(file: h5py.File) -> Energies | None:
     histogram = counts[()][::-1].T  # EMsoft's rows run against the beam, and its columns along the tilt axis.
     if not (histogram.min() >= 0 and 0 < histogram.sum(dtype=float) < np.inf):
         return None
-    return Energies(hemispheres, histogram, float(hdf5_value(file, "NMLparameters/MCCLNameList/sig", 70.0)))
+    return Energies(hemispheres, histogram, _sample_tilt_deg(file))
 
 
 def read_master(path: PathLike, by_energy: bool = False) -> MasterPattern:
     """Both hemispheres, summed over the atom sites and weighted over the energies."""
     with open_hdf5(path) as file, reading(path, "an EMsoft master pattern"):
-        if file.attrs.get("format") == FORMAT and (version := file.attrs["format_version"]) > FORMAT_VERSION:
-            raise FormatError(
-                f"{path} has format version {version}, and this indexsvc reads up to {FORMAT_VERSION}. Upgrade "
-                f"indexsvc."
-            )
+        if file.attrs.get("format") == FORMAT:
+            check_version(path, file.attrs["format_version"], FORMAT_VERSION)
         data = file.get("EMData/EBSDmaster")
         if data is None or "mLPNH" not in data or "mLPSH" not in data:
             raise FormatError(f"{path} is not an EMsoft master pattern: it has no EMData/EBSDmaster/mLPNH and mLPSH.")

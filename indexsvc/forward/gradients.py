@@ -7,7 +7,7 @@ from indexsvc.arrays import Array
 from indexsvc.crystal.rotations import quaternions_from_vectors
 from indexsvc.forward.lambert import sphere_directions
 from indexsvc.forward.master import MasterPattern
-from indexsvc.forward.projection import Projector
+from indexsvc.forward.projection import Projector, sample_hemispheres
 
 _LARGEST_SIDE = 601  # A larger table would fall out of the cache, for detail that no binned pattern shows.
 _BLUR_SAMPLES = 48
@@ -16,9 +16,10 @@ _BLUR_SAMPLES = 48
 def blurred(master: MasterPattern, sigma_deg: float) -> MasterPattern:
     """The mean over small rotations, which is a Gaussian blur on the sphere whatever the grid's distortion."""
     side = min(master.hemispheres.shape[1], _LARGEST_SIDE if sigma_deg < 1 else 251)
-    project = Projector(master, sphere_directions(side))
+    directions = sphere_directions(side)
     if not sigma_deg:
-        return MasterPattern(master.phase, project(np.eye(4)[:1]).reshape(2, side, side), master.voltage_kv)
+        return MasterPattern(master.phase, sample_hemispheres(master.hemispheres, directions), master.voltage_kv)
+    project = Projector(master, directions)
     # An even sequence, and its mirror image so that the blur shifts nothing.
     turns = ndtri((0.5 + np.arange(1, _BLUR_SAMPLES // 2 + 1)[:, None] * [0.819173, 0.671044, 0.549700]) % 1)
     turns *= np.radians(sigma_deg) / np.sqrt(np.mean(turns**2, axis=0))

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from indexsvc.errors import FormatError
-from indexsvc.files import PathLike, first_bytes, open_hdf5, reading
+from indexsvc.files import PathLike, first_bytes, has_hdf5_format, open_hdf5, reading
 from indexsvc.forward import ebsdsim, emsoft, sht
 from indexsvc.forward.master import MasterPattern
 from indexsvc.forward.projection import symmetry_correlation
@@ -37,7 +37,7 @@ def load_master(path: PathLike, *, by_energy: bool = False) -> MasterPattern:
     read = _READERS.get(first_bytes(path, 4))
     master = read(path) if read else emsoft.read_master(path, by_energy)
     # Ours are symmetric by construction, though a coarse one loses that in the interpolation.
-    if not emsoft.is_ours(path) and (correlation := symmetry_correlation(master)) < _LEAST_SYMMETRY:
+    if not has_hdf5_format(path, emsoft.FORMAT) and (correlation := symmetry_correlation(master)) < _LEAST_SYMMETRY:
         raise FormatError(
             f"The master pattern in {path} lacks the symmetry of its space group {master.phase.space_group}: turned by "
             f"one of the group's rotations, it correlates only {correlation:.2f} with itself. Check the group's "

@@ -143,6 +143,7 @@ def _arrivals(counts: Array, detector: Detector, widening: float) -> Array:
     def blurred(values: Array) -> Array:
         return gaussian_filter(values.astype(float), min(sigma, len(area) / 8), mode="constant")
 
-    densities = (blurred(plane) / blurred(area) for plane in counts)
+    coverage = blurred(area)
+    densities = (blurred(plane) / coverage for plane in counts)
     directions = detector.directions()
     return np.stack([sample_hemispheres(np.stack([d, 0 * d]), directions) for d in densities], axis=-1).astype(float)

@@ -1,7 +1,6 @@
 """Other phases, from the public library, on patterns that EMsoft and kikuchipy made."""
 
 import re
-import shutil
 
 import numpy as np
 import pytest
@@ -14,12 +13,6 @@ from indexsvc_client import Settings, embed, index_scan, load_result
 from indexsvc_client.simulation import with_noise
 from tests.helpers import run
 from tests.oracles import kikuchipy_projection, orix_error_deg, random_orientations, shared
-
-
-@pytest.fixture
-def scratch(tmp_path):
-    yield tmp_path
-    shutil.rmtree(tmp_path)
 
 
 def test_emsofts_iron_images(scratch):

@@ -17,7 +17,7 @@ from indexsvc_client import Scan
 
 MASTER_METAVAR = "FILE|CRYSTAL"
 PATIENCE_MINUTES = 30.0
-_USUAL_KV, _VOLTAGE_TOLERANCE = 20.0, 0.06
+_VOLTAGE_TOLERANCE = 0.06
 
 kv_option = click.option(
     "--kv", type=float, metavar="KV", help="The voltage for which a CRYSTAL is simulated.  [default: the scan's, or 20]"
@@ -83,7 +83,7 @@ class MasterChoices:
         self, scan: Scan | None, sample_tilt_deg: float, progress: Progress, by_energy: bool = False
     ) -> list[MasterPattern]:
         stated = scan.metadata.voltage_kv if scan else None
-        voltage = self.kv if self.kv is not None else stated or _USUAL_KV
+        voltage = self.kv if self.kv is not None else stated or MasterSettings().voltage_kv
         masters = {n: load_master(s, by_energy=by_energy) for n, s in enumerate(self.sources) if isinstance(s, str)}
         if self.kv is None and len(masters) < len(self.sources):
             note(f"Found in {scan}: {stated:g} kV." if stated else f"Assumed: {voltage:g} kV. If it is not, give --kv.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from indexsvc import __version__
 from indexsvc.errors import FormatError, InputError
-from indexsvc.files import PathLike, first_bytes, open_hdf5, reading, replacing
+from indexsvc.files import PathLike, check_version, first_bytes, has_hdf5_format, open_hdf5, reading, replacing
 from indexsvc_client.analysis.classifier import PixelClass, Thresholds
 from indexsvc_client.analysis.grains import Grains
 from indexsvc_client.results import journal
@@ -28,11 +28,8 @@ _OTHER_FIELDS = ("thresholds", "run", "warnings", *_GROUPS)
 def is_result(path: PathLike) -> bool:
     """Whether a file is a result, or the journal of an unfinished one."""
     try:
-        if first_bytes(path, len(journal.MAGIC)) == journal.MAGIC:
-            return True
-        with open_hdf5(path) as file:
-            return str(file.attrs.get("format")) == FORMAT
-    except (FormatError, OSError):
+        return first_bytes(path, len(journal.MAGIC)) == journal.MAGIC or has_hdf5_format(path, FORMAT)
+    except FormatError:
         return False
 
 
@@ -107,11 +104,7 @@ def load_result(path: PathLike) -> IndexResult:
     with open_hdf5(path) as file, reading(path, "a result"):
         if str(file.attrs.get("format")) != FORMAT:
             raise FormatError(f"{path} is not an indexsvc result.")
-        if file.attrs["format_version"] > FORMAT_VERSION:
-            raise FormatError(
-                f"{path} has format version {file.attrs['format_version']}, and this indexsvc reads up to "
-                f"{FORMAT_VERSION}. Upgrade indexsvc."
-            )
+        check_version(path, file.attrs["format_version"], FORMAT_VERSION)
         wanted = [field for field in fields(IndexResult) if field.name not in _OTHER_FIELDS]
         arrays = {
             field.name: file[field.name][()] for field in wanted if field.default is MISSING or field.name in file

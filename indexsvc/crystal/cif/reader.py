@@ -5,7 +5,6 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-import gemmi
 import numpy as np
 
 from indexsvc.arrays import Array
@@ -14,7 +13,7 @@ from indexsvc.crystal.cif.doubts import doubts
 from indexsvc.crystal.cif.setting import read_settings
 from indexsvc.crystal.cif.sites import read_sites
 from indexsvc.crystal.phase import Lattice, Phase
-from indexsvc.crystal.structure import Site, Structure
+from indexsvc.crystal.structure import Site, Structure, shortest_steps, space_operations
 from indexsvc.errors import FormatError, InputError
 from indexsvc.files import PathLike, reading
 
@@ -78,12 +77,12 @@ def _moved(site: Site, position: Array) -> Site:
 
 def _without_copies(phase: Phase, sites: list[Site]) -> tuple[Site, ...]:
     """Some files list the whole cell beside its symmetry. Only a full site can be a mere copy of another."""
-    operations = np.array([op.float_seitz()[:3] for op in gemmi.SpaceGroup(phase.space_group).operations()])
+    operations = space_operations(phase)
     kept, filled = [], dict[str, Array]()
     for site in sites:
         if site.occupancy == 1:
             earlier = filled.get(site.element, np.empty((0, 3)))
-            if (np.abs((earlier - site.position + 0.5) % 1 - 0.5).max(axis=1) < 1e-3).any():
+            if (np.abs(shortest_steps(earlier - site.position)).max(axis=1) < 1e-3).any():
                 continue
             filled[site.element] = np.concatenate([earlier, operations @ [*site.position, 1]])
         kept.append(site)

@@ -8,7 +8,7 @@ import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.crystal.cif.document import Block
-from indexsvc.crystal.phase import Lattice
+from indexsvc.crystal.phase import Lattice, lattice_fits
 from indexsvc.errors import InputError
 
 _OPERATIONS = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
@@ -61,8 +61,7 @@ def _named(name: str, lattice: Lattice, origin: str) -> list[gemmi.SpaceGroup]:
         groups = [group for group in gemmi.spacegroup_table() if group.number == int(name)]
     else:
         groups = _by_symbol(name, lattice)
-    cell, slack = gemmi.UnitCell(*lattice), 1e-3 * max(lattice[:3]) ** 2
-    groups = [group for group in groups if cell.is_compatible_with_spacegroup(group, slack)] or groups[:1]
+    groups = [group for group in groups if lattice_fits(lattice, group)] or groups[:1]
     return [group for group in groups if group.ext == origin] or groups
 
 

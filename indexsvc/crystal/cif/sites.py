@@ -7,7 +7,7 @@ import numpy as np
 from indexsvc.crystal.cif.chemistry import parse_formula, site_elements
 from indexsvc.crystal.cif.document import Block, number
 from indexsvc.crystal.phase import Phase
-from indexsvc.crystal.structure import MAX_SITES, Site
+from indexsvc.crystal.structure import FULL, MAX_SITES, Site
 from indexsvc.errors import InputError
 
 _B_PER_U = 8 * math.pi**2
@@ -33,7 +33,7 @@ def read_sites(data: Block, phase: Phase, usual_b: float) -> tuple[list[Site], l
         stated = next((value for value in (b, u * _B_PER_U, anisotropic.get(label, 0)) if value >= 0.01), None)
         if stated is None:
             assumed.append(label)
-        filled = 1 if math.isnan(occupancy) or 1 < occupancy <= 1.05 else occupancy
+        filled = 1 if math.isnan(occupancy) or 1 < occupancy <= FULL else occupancy
         for element, share in site_elements(row.get("type_symbol", ""), label, present).items():
             sites.append(Site(element, (x, y, z), stated or usual_b, filled * share))
     return sites, assumed

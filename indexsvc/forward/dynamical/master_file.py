@@ -15,10 +15,10 @@ from indexsvc import __version__
 from indexsvc.arrays import Array
 from indexsvc.crystal import Structure
 from indexsvc.errors import InputError
-from indexsvc.files import PathLike, check_writable, open_hdf5, reading
+from indexsvc.files import PathLike, check_writable, has_hdf5_format, open_hdf5, reading
 from indexsvc.forward.dynamical.monte_carlo import Backscatter
 from indexsvc.forward.dynamical.settings import MasterSettings
-from indexsvc.forward.emsoft import FORMAT, FORMAT_VERSION, is_ours
+from indexsvc.forward.emsoft import FORMAT, FORMAT_VERSION
 from indexsvc.forward.projection import stereographic
 
 _SYSTEMS = "cubic", "tetragonal", "orthorhombic", "hexagonal", "trigonal", "monoclinic", "triclinic"
@@ -28,7 +28,7 @@ _CHECKED = "EMData/EBSDmaster/mLPNH", "EMData/EBSDmaster/mLPSH", "EMData/MCOpenC
 def check_replaceable(path: PathLike) -> None:
     """Refuse an output path that holds anything but a master pattern of ours."""
     check_writable(path)
-    if Path(path).exists() and not is_ours(path):
+    if Path(path).exists() and not has_hdf5_format(path, FORMAT):
         raise InputError(f"{path} is not a master pattern from indexsvc, so it is left as it is. Choose another --out.")
 
 

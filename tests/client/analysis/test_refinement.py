@@ -1,6 +1,5 @@
 """Refinement and its uncertainty, on patterns that kikuchipy projects."""
 
-import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -47,12 +46,6 @@ def nudged(quaternions, degrees):
 @pytest.fixture(scope="module")
 def clean(master, fine):
     return kikuchipy_projection(master, fine.description.detector, TRUTH)
-
-
-@pytest.fixture
-def scratch(tmp_path):
-    yield tmp_path
-    shutil.rmtree(tmp_path)
 
 
 def test_noise_free_patterns_come_back_exactly(clean, searcher):
