@@ -7,17 +7,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-Shape: TypeAlias = tuple[int, int]
+Shape: TypeAlias = tuple[int, int]  # rows, columns
+
+
+def ceil_div(numerator: int, denominator: int) -> int:
+    """The quotient of two whole numbers, rounded up."""
+    return -(-numerator // denominator)
 
 
 def spans(total: int, size: int) -> Iterator[slice]:
-    """Consecutive slices of at most `size` that cover `range(total)`."""
+    """Yield consecutive slices of at most `size` items that cover `range(total)`."""
     for start in range(0, total, size):
         yield slice(start, min(start + size, total))
 
 
 def spread_sample(total: int, count: int) -> Array:
-    """At most `count` distinct, ascending indices, drawn from all over `range(total)`, the same every time."""
+    """At most `count` distinct indices from `range(total)`, ascending. They are random, but the same every time."""
     if total <= count:
         return np.arange(total)
     return np.sort(np.random.default_rng(0).choice(total, count, replace=False))
@@ -36,4 +41,6 @@ def shape_text(shape: tuple[int, ...]) -> str:
 
 def size_text(size_bytes: float) -> str:
     """A size as users read it: 4.8 GB."""
-    return f"{size_bytes / 1e9:,.1f} GB" if size_bytes >= 1e9 else f"{size_bytes / 1e6:,.1f} MB"
+    if size_bytes >= 1e9:
+        return f"{size_bytes / 1e9:,.1f} GB"
+    return f"{size_bytes / 1e6:,.1f} MB"

@@ -4,11 +4,12 @@ import mmap
 import os
 import shutil
 import tempfile
+import threading
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import h5py
 import numpy as np
@@ -17,6 +18,12 @@ from indexsvc.arrays import Array
 from indexsvc.errors import FormatError, IndexsvcError, StorageError
 
 PathLike: TypeAlias = str | os.PathLike[str]
+T = TypeVar("T")
+
+_NPY_SIGNATURE = b"\x93NUMPY"
+_SCRATCH_NAME_LENGTH = 100  # How much of an output's name its scratch file repeats, as file systems limit names.
+_NPY_REPEATS = 10  # How often `parsing_npy` tries again.
+_npy_lock = threading.RLock()
 
 
 def os_reason(error: BaseException) -> str:
@@ -24,11 +31,17 @@ def os_reason(error: BaseException) -> str:
     number = getattr(error, "errno", None)
     if number:
         return os.strerror(number).lower()
-    return str(error.args[0] if error.args else "").partition("\n")[0] or type(error).__name__
+    message = str(error.args[0]) if error.args else ""
+    first_line = message.partition("\n")[0]
+    return first_line or type(error).__name__
 
 
 def first_bytes(path: PathLike, count: int) -> bytes:
-    """The start of a file, from which its format is told."""
+    """Read at most `count` bytes from the start of a file, for example to recognise its format.
+
+    Raises:
+        FormatError: The file is missing or cannot be read.
+    """
     try:
         with Path(path).open("rb") as file:
             return file.read(count)
@@ -37,17 +50,23 @@ def first_bytes(path: PathLike, count: int) -> bytes:
 
 
 def sibling(path: Path, name: str) -> Path | None:
-    """The file of that name beside `path`, in any letter case."""
-    if (exact := path.with_name(name)).is_file():
+    """The file of that name beside `path`, in any letter case; None if there is none."""
+    exact = path.with_name(name)
+    if exact.is_file():
         return exact
-    return next(
-        (other for other in path.parent.iterdir() if other.name.lower() == name.lower() and other.is_file()), None
-    )
+    for other in path.parent.iterdir():
+        if other.name.lower() == name.lower() and other.is_file():
+            return other
+    return None
 
 
 def open_hdf5(path: PathLike, **options: Any) -> h5py.File:
-    """Open an HDF5 file read-only."""
-    first_bytes(path, 1)
+    """Open an HDF5 file read-only. `options` go to `h5py.File`.
+
+    Raises:
+        FormatError: The file is missing, unreadable, truncated, or not HDF5.
+    """
+    first_bytes(path, 1)  # This gives the clear error if the file cannot be read.
     try:
         return h5py.File(path, "r", **options)
     except OSError as error:
@@ -60,7 +79,12 @@ def open_hdf5(path: PathLike, **options: Any) -> h5py.File:
 
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[None]:
-    """Turn what a damaged file makes a reader raise into a `FormatError`. `kind` is like "a master pattern"."""
+    """A context in which any error that is not one of ours becomes a `FormatError` that names the file.
+
+    Args:
+        path: The file that is being read.
+        kind: What it should be, such as "a master pattern".
+    """
     try:
         yield
     except IndexsvcError:
@@ -72,15 +96,23 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
 
 
 def check_version(path: PathLike, version: int, newest: int) -> None:
-    """Refuse a file of ours whose format is newer than this release knows."""
+    """Raise `FormatError` if a file's format `version` is above `newest`, the last that this release reads."""
     if version > newest:
         raise FormatError(
             f"{path} has format version {version}, and this indexsvc reads up to {newest}. Upgrade indexsvc."
         )
 
 
+def is_same_file(first: PathLike, second: PathLike | None) -> bool:
+    """Whether two paths lead to one file, under any name. They do not if either is missing."""
+    try:
+        return second is not None and Path(first).samefile(second)
+    except OSError:
+        return False
+
+
 def has_hdf5_format(path: PathLike, name: str) -> bool:
-    """Whether there is an HDF5 file that indexsvc marked with this format."""
+    """Whether `path` is a readable HDF5 file whose "format" attribute is `name`."""
     try:
         with open_hdf5(path) as file, reading(path, "HDF5"):
             return str(file.attrs.get("format")) == name
@@ -99,13 +131,30 @@ def hdf5_value(group: h5py.Group, name: str, default: Any = None) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def parsing_npy(read: Callable[[], T]) -> T:
+    """Call a function in which NumPy reads a `.npy` header, and which can be repeated. Every such reading goes here.
+
+    NumPy parses the header as Python. On Python 3.11 that raises `SystemError` if another thread parses anything
+    meanwhile. So our own readings take turns, and one that other code has disturbed is repeated.
+    """
+    with _npy_lock:
+        for _ in range(_NPY_REPEATS):
+            with suppress(SystemError):
+                return read()
+        return read()
+
+
 def map_npy(path: PathLike) -> Array:
-    """Map a `.npy` file read-only."""
-    if first_bytes(path, 6) != b"\x93NUMPY":
+    """Map a `.npy` file into memory, read-only.
+
+    Raises:
+        FormatError: The file is missing, truncated, damaged, or not a `.npy` file.
+    """
+    if first_bytes(path, len(_NPY_SIGNATURE)) != _NPY_SIGNATURE:
         raise FormatError(f"{path} is not a NumPy .npy file.")
     with reading(path, "a NumPy array"):
         try:
-            return np.load(path, mmap_mode="r", allow_pickle=False)
+            return parsing_npy(lambda: np.load(path, mmap_mode="r", allow_pickle=False))
         except ValueError as error:
             if "greater than file size" in str(error) or "EOF" in str(error):
                 raise FormatError(f"{path} is truncated: it is shorter than its header says.") from error
@@ -122,8 +171,11 @@ def release_pages(mapped: Array) -> None:
 
 
 def _sync(path: Path) -> None:
-    for child in path.iterdir() if path.is_dir() else ():
-        _sync(child)
+    """Flush a file, or a folder and all that is in it, to the disk."""
+    if path.is_dir():
+        for child in path.iterdir():
+            _sync(child)
+    # Windows cannot flush a folder, and flushes a file only if it is open for writing.
     if os.name == "posix" or path.is_file():
         descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
         try:
@@ -141,16 +193,15 @@ def _remove(path: Path) -> None:
 
 @contextmanager
 def writing(path: PathLike) -> Iterator[None]:
-    """Turn a failure to write `path` into a `StorageError`."""
+    """A context in which a failure to write `path` becomes a `StorageError`."""
     try:
         yield
     except IndexsvcError:
         raise
     except OSError as error:
-        blocker = next((parent for parent in Path(path).parents if parent.is_file()), None)
-        raise StorageError(
-            f"Cannot write {path}: {f'{blocker} is not a folder' if blocker else os_reason(error)}."
-        ) from error
+        file_in_the_way = next((parent for parent in Path(path).parents if parent.is_file()), None)
+        reason = f"{file_in_the_way} is not a folder" if file_in_the_way else os_reason(error)
+        raise StorageError(f"Cannot write {path}: {reason}.") from error
 
 
 def nearest_folder(path: PathLike) -> Path:
@@ -159,16 +210,25 @@ def nearest_folder(path: PathLike) -> Path:
 
 
 def check_writable(path: PathLike) -> None:
-    """Refuse, before long work, an output whose folder cannot be made or written."""
+    """Raise `StorageError` if an output's folder cannot be made or written. Call it before long work."""
     with writing(path), tempfile.TemporaryFile(dir=nearest_folder(path)):
         pass
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path for a file or folder, which takes the place of `path` only if the block succeeds."""
+    """Write a file or folder whole or not at all. Missing parent folders are made.
+
+    It replaces whatever is there, so a user's output goes through `indexsvc.guard`.
+
+    Yields:
+        A scratch path to write to. It takes the place of `path` if the block succeeds, and is removed otherwise.
+
+    Raises:
+        StorageError: The output cannot be written.
+    """
     target = Path(path).resolve()
-    scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    scratch = target.with_name(f".{target.name[:_SCRATCH_NAME_LENGTH]}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with writing(path):
             target.parent.mkdir(parents=True, exist_ok=True)

@@ -1,10 +1,9 @@
 """A real browser for the tests of pages."""
 
 import os
-import shutil
 from contextlib import contextmanager
 
-import pytest
+from tests.skipping import find_program, skip_for_want_of
 
 _QUIET = (
     "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update "
@@ -13,18 +12,18 @@ _QUIET = (
 
 
 @contextmanager
-def browser():
+def browser(window="1300,900"):
     from selenium import webdriver
 
-    binary = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    driver = shutil.which("chromedriver")
+    binary = find_program("chromium", "chromium-browser", "google-chrome")
+    driver = find_program("chromedriver")
     if not (binary and driver):
-        pytest.skip("needs Chromium and chromedriver on the PATH")
+        skip_for_want_of("Chromium and chromedriver on the PATH", is_present=bool(binary or driver))
     options = webdriver.ChromeOptions()
     options.binary_location = binary
     for flag in [
         *_QUIET.split(),
-        "window-size=1300,900",
+        f"window-size={window}",
         *(["no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []),
     ]:
         options.add_argument(f"--{flag}")

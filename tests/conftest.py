@@ -1,16 +1,34 @@
 import shutil
+import signal
 import socket
 
 import numpy as np
 import pytest
 
 import indexsvc_client
-from indexsvc.dictionary import build_dictionary
+from indexsvc.dictionary import build_dictionary, build_ring_dictionary
 from indexsvc.forward import Detector, circular_mask, load_master
 from indexsvc.server import Server
 from indexsvc_client.simulation import Microstructure, SimulatedScan
 from tests.helpers import run
 from tests.oracles import NICKEL_MASTER, NICKEL_SCAN
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="Run the long tests too.")
+
+
+def pytest_configure(config):
+    """A shell starts its background jobs with Ctrl-C ignored, and some tests press it."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave the long tests out, unless they are asked for by --long, by -m, or one by one."""
+    if config.getoption("--long") or config.getoption("-m") or any("::" in path for path in config.args):
+        return
+    config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("long")])
+    items[:] = [item for item in items if not item.get_closest_marker("long")]
 
 
 @pytest.fixture(autouse=True)
@@ -77,7 +95,7 @@ def server(small, fine):
 
 @pytest.fixture(scope="session")
 def polycrystal(master, fine):
-    structure = Microstructure(shape=(36, 44), grains=7, signal=0.7, anomaly_share=0.03)
+    structure = Microstructure(shape=(36, 44), grains=7, signal=0.7, anomaly_fraction=0.03)
     return SimulatedScan(master, fine.description.detector, structure)
 
 
@@ -98,3 +116,15 @@ def nickel(store):
     """The folder of a dictionary for kikuchipy's real nickel scan."""
     run("build", "--master", NICKEL_MASTER, "--like", NICKEL_SCAN, "--out", store / "nickel", "--grid", 56)
     return store / "nickel"
+
+
+@pytest.fixture(scope="session")
+def small_rings(master, store):
+    """About 4,600 entries: few enough to expand for brute force."""
+    return build_ring_dictionary(master, store / "small_rings", grid=24)
+
+
+@pytest.fixture(scope="session")
+def nickel_rings(master, store):
+    """Fine enough to index and to fit a geometry."""
+    return build_ring_dictionary(master, store / "Ni", grid=72)

@@ -14,9 +14,10 @@ def cif_text(cell, symmetry, sites, columns="label fract_x fract_y fract_z", ext
 
 
 def write_cif(folder, *arguments, name="crystal", **options):
+    """Write the `cif_text` of these arguments into a folder, and return the file's path."""
     (folder / f"{name}.cif").write_text(cif_text(*arguments, **options), encoding="utf-8")
     return folder / f"{name}.cif"
 
 
-THERMAL = "label fract_x fract_y fract_z B_iso_or_equiv"
+THERMAL = "label fract_x fract_y fract_z B_iso_or_equiv"  # the columns of sites that have a B factor
 GALLIUM_ARSENIDE = (5.654,) * 3, "F -4 3 m", "Ga 0 0 0 0.7; As 0.25 0.25 0.25 0.6", THERMAL

@@ -1,51 +1,138 @@
+"""The layers of the source, read from its imports."""
+
 import ast
+import graphlib
 import subprocess
 import sys
 
-from tests.oracles import ROOT
+import pytest
 
+import indexsvc_client
+from tests.sources import MODULES
+
+# Each may import only itself and those before it. Every module is in one.
 LAYERS = [
-    "indexsvc.compiled", "indexsvc.crystal", "indexsvc.forward", "indexsvc.dictionary", "indexsvc.search",
-    "indexsvc.wire", "indexsvc.server", "indexsvc_client.analysis", "indexsvc_client", "indexsvc_cli",
-]  # fmt: skip
+    "indexsvc.errors",
+    "indexsvc.arrays",
+    "indexsvc.progress",
+    "indexsvc.files",
+    "indexsvc.guard",
+    "indexsvc.text",
+    "indexsvc.compiled",
+    "indexsvc.crystal",
+    "indexsvc.forward",
+    "indexsvc.forward.io",
+    "indexsvc.forward.dynamical",
+    "indexsvc.dictionary",
+    "indexsvc.search",
+    "indexsvc.wire",
+    "indexsvc.server",
+    "indexsvc_client.grid",
+    "indexsvc_client.io.vendor_maps",
+    "indexsvc_client.io.scans",
+    "indexsvc_client.preprocess",
+    "indexsvc_client.connection",
+    "indexsvc_client.orientation",
+    "indexsvc_client.classification",
+    "indexsvc_client.geometry",
+    "indexsvc_client.calibration",
+    "indexsvc_client.results",
+    "indexsvc_client.pipeline",
+    "indexsvc_client.runners",
+    "indexsvc_client.plot",
+    "indexsvc_client.viewer",
+    "indexsvc_client.outputs",
+    "indexsvc_client.simulation",
+    "indexsvc_cli.common",
+    "indexsvc_cli",
+]
+# These only gather the names of their layers, or hold nothing but a docstring and the version.
+FRONTS = {"indexsvc", "indexsvc.forward", "indexsvc_client", "indexsvc_client.io"}
+NUMERICAL = ["grid", "preprocess", "orientation", "classification"]
 
 
 def imports():
-    for base in (ROOT, ROOT / "clients"):
-        for path in base.glob("indexsvc*/**/*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.Import | ast.ImportFrom):
-                    for name in (
-                        [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
-                    ):
-                        yield ".".join(path.relative_to(base).with_suffix("").parts), name
+    """Each importing module, the module that it imports, and the name that it takes from there, if any."""
+    for module, tree in MODULES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                yield from ((module, alias.name, None) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{module} has a relative import"
+                for alias in node.names:
+                    submodule = f"{node.module}.{alias.name}"
+                    yield (module, submodule, None) if submodule in MODULES else (module, node.module, alias.name)
+
+
+def is_within(module, package):
+    return f"{module}.".startswith(f"{package}.")
 
 
 def layer(module):
-    return next((number for number, name in enumerate(LAYERS) if f"{module}.".startswith(f"{name}.")), -1)
+    packages = [package for package in LAYERS if is_within(module, package)]
+    return LAYERS.index(max(packages, key=len)) if packages else -1
+
+
+def test_every_module_is_in_a_layer_and_every_layer_exists():
+    assert [module for module in MODULES if layer(module) < 0 and module not in FRONTS] == []
+    assert [package for package in LAYERS if package not in MODULES] == []
 
 
 def test_imports_run_one_way():
-    assert [(module, name) for module, name in imports() if layer(name) > layer(module)] == []
+    upward = [(module, name) for module, name, _ in imports() if module not in FRONTS and layer(name) > layer(module)]
+    assert upward == []
 
 
-def test_analysis_knows_neither_grpc_nor_files_and_nothing_needs_gpl_code():
-    for module, name in imports():
-        assert not (module.startswith("indexsvc_client.analysis") and name.split(".")[0] in ("grpc", "h5py", "pathlib"))
-        assert name.split(".")[0] not in ("kikuchipy", "orix") or module.endswith("interop")
+def test_no_package_reaches_itself_through_its_front():
+    inner = [module for module, name, _ in imports() if name in FRONTS - {"indexsvc"} and is_within(module, name)]
+    assert inner == []
 
 
-def test_a_remote_client_never_imports_faiss(server, scan_file, tmp_path):
-    arguments = [
-        "index",
-        str(scan_file),
-        "--server",
-        server.address,
-        "--dictionary",
-        "fine",
-        "--out",
-        str(tmp_path / "r.h5"),
+def test_no_modules_import_each_other():
+    needs = {module: set() for module in MODULES}
+    for module, name, _ in imports():
+        needs[module].add(name)
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) >= len(MODULES)  # A cycle raises, and is named.
+
+
+def test_the_command_line_stands_on_the_clients_public_names():
+    taken = [
+        (module, name, member)
+        for module, name, member in imports()
+        if is_within(module, "indexsvc_cli") and is_within(name, "indexsvc_client")
     ]
+    assert len(taken) > 50
+    assert [item for item in taken if item[1] != "indexsvc_client" or item[2] not in indexsvc_client.__all__] == []
+
+
+def test_outputs_are_written_through_the_guard():
+    unguarded = {module for module, name, member in imports() if (name, member) == ("indexsvc.files", "replacing")}
+    # These two refuse a foreign path before their work begins.
+    assert unguarded - {"indexsvc.dictionary.replacement", "indexsvc.forward.io.emsoft_writer"} == {"indexsvc.guard"}
+
+
+def test_no_public_name_hides_a_package():
+    assert [name for name in indexsvc_client.__all__ if f"indexsvc_client.{name}" in MODULES] == []
+
+
+def test_numerical_packages_know_neither_grpc_nor_files_and_nothing_needs_gpl_code():
+    for module, name, _ in imports():
+        library = name.split(".")[0]
+        if any(is_within(module, f"indexsvc_client.{package}") for package in NUMERICAL):
+            assert library not in ("grpc", "h5py", "pathlib"), module
+        assert library not in ("kikuchipy", "orix") or module.endswith("interop"), module
+
+
+def test_importing_the_client_leaves_the_slow_libraries_for_later():
+    slow = {"faiss", "matplotlib", "sklearn", "scipy.stats", "distributed"}
+    script = f"import sys, indexsvc_client; print(sorted({slow} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+@pytest.mark.long
+def test_a_remote_client_never_imports_faiss(server, scan_file, tmp_path):
+    source = ["--server", server.address, "--dictionary", "fine"]
+    arguments = ["index", str(scan_file), *source, "--out", str(tmp_path / "r.h5")]
     script = f"import sys; sys.modules['faiss'] = None; from indexsvc_cli.main import cli; cli({arguments})"
     subprocess.run([sys.executable, "-c", script], check=True)
     assert (tmp_path / "r_ipf.png").exists()

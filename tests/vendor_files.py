@@ -1,4 +1,4 @@
-"""Writers of the makers' formats, from their published layouts."""
+"""Writers of the vendors' formats, from their published layouts."""
 
 import struct
 
@@ -7,45 +7,124 @@ import numpy as np
 
 
 def up_bytes(patterns, shape=None, hexagonal=False, extra=0, step=(0.5, 0.5)):
+    """An EDAX `.up1` or `.up2` file: of version 3 if the map's `shape` is given, and otherwise of version 1."""
     height, width = patterns.shape[-2:]
     if shape is None:
-        return struct.pack("<4I", 1, width, height, 16) + patterns.tobytes()
-    return (
-        struct.pack("<4IBIIBdd", 3, width, height, 42, extra, shape[1], shape[0], hexagonal, *step) + patterns.tobytes()
-    )
+        header = struct.pack("<4I", 1, width, height, 16)
+    else:
+        rows, cols = shape
+        header = struct.pack("<4IBIIBdd", 3, width, height, 42, extra, cols, rows, hexagonal, *step)
+    return header + patterns.tobytes()
 
 
-def ebsp_bytes(patterns, shape, version, order=None, compressed=0, beam=True):
-    """The records of the points in `order`, in that order. The others are not stored."""
-    count, (height, width) = shape[0] * shape[1], patterns.shape[-2:]
-    start = b"" if version == 0 else struct.pack("<q", -version) + b"\0" * (version >= 4)
-    offsets, records = np.zeros(count, "<i8"), b""
+def ebsp_bytes(patterns, shape, version, order=None, compressed=0, beam=True, step=(0.3, -0.3)):
+    """An Oxford `.ebsp` file with the records of the points in `order`, in that order. The others are not stored.
+
+    `step` is how the beam moves from column to column and from row to row. Its y is positive upwards.
+    """
+    rows, cols = shape
+    count = rows * cols
+    height, width = patterns.shape[-2:]
+    start = b""
+    if version >= 1:
+        start += struct.pack("<q", -version)
+    if version >= 4:
+        start += b"\0"
+    offsets = np.zeros(count, "<i8")
+    records = b""
     for point in range(count) if order is None else order:
-        row, col = divmod(point, shape[1])
-        offsets[point] = len(start) + 8 * count + len(records)
-        records += struct.pack("<2i", col, row) * (version >= 5)
-        records += struct.pack("<4i", compressed, height, width, patterns[point].nbytes) + patterns[point].tobytes()
-        x, y = 0.3 * col - 7, 0.3 * row + 2
-        if version:
-            records += (
-                struct.pack("<2d", x, y) if version == 1 else struct.pack("<?d?d", 1, x, 1, y) if beam else b"\0\0"
-            )
+        row, col = divmod(point, cols)
+        offsets[point] = len(start) + offsets.nbytes + len(records)
+        if version >= 5:
+            records += struct.pack("<2i", col, row)
+        records += struct.pack("<4i", compressed, height, width, patterns[point].nbytes)
+        records += patterns[point].tobytes()
+        records += _ebsp_footer(version, beam, x=step[0] * col - 7, y=step[1] * row + 2)
     return start + offsets.tobytes() + records
 
 
+def _ebsp_footer(version, beam, x, y):
+    """The beam's position. From version 2 each coordinate follows a flag, and is left out unless `beam`."""
+    if version == 0:
+        return b""
+    if version == 1:
+        return struct.pack("<2d", x, y)
+    if beam:
+        return struct.pack("<?d?d", True, x, True, y)
+    return struct.pack("<??", False, False)
+
+
 def ang_text(x, y, euler, pc_tsl=(0.5, 0.7, 0.6), hexagonal=False, more=""):
+    """An EDAX `.ang` file of nickel. `euler` is in radians, and `more` is further lines for the header."""
+    grid = "HexGrid" if hexagonal else "SqrGrid"
     header = "".join(f"# {axis}-star  {value}\n" for axis, value in zip("xyz", pc_tsl, strict=True))
-    header += (
-        f"{more}# Phase 1\n# MaterialName  Nickel é\n# Symmetry 43\n# GRID: {'Hex' if hexagonal else 'Sqr'}Grid\n#\n"
+    header += f"{more}# Phase 1\n# MaterialName  Nickel é\n# Symmetry 43\n# GRID: {grid}\n#\n"
+    lines = (
+        f" {phi1:.5f} {phi:.5f} {phi2:.5f} {x_um:.5f} {y_um:.5f} 50.0 0.900 0 1 0.5\n"
+        for (phi1, phi, phi2), x_um, y_um in zip(euler, x, y, strict=True)
     )
-    rows = (
-        f" {a:.5f} {b:.5f} {c:.5f} {u:.5f} {v:.5f} 50.0 0.900 0 1 0.5\n"
-        for (a, b, c), u, v in zip(euler, x, y, strict=True)
+    return header + "".join(lines)
+
+
+def ctf_text(x, y, euler, shape, acquisition=(0, 0, 0), conditions="KV\t15\tTiltAngle\t70\tTiltAxis\t0"):
+    """An Oxford `.ctf` file of nickel, with Channel's five-digit coordinates. `euler` is in radians."""
+    rows, cols = shape
+    header = f"Channel Text File\nPrj\tmap\nJobMode\tGrid\nXCells\t{cols}\nYCells\t{rows}\n"
+    header += "".join(f"AcqE{number}\t{angle}\n" for number, angle in enumerate(acquisition, 1))
+    header += f"Euler angles refer to Sample Coordinate system (CS0)!\tMag\t500\t{conditions}\n"
+    header += "Phases\t1\n3.524;3.524;3.524\t90;90;90\tNickel\t11\t225\nPhase\tX\tY\tEuler1\tEuler2\tEuler3\n"
+    lines = (
+        f"1\t{x_um:.5g}\t{y_um:.5g}\t{phi1:.4f}\t{phi:.4f}\t{phi2:.4f}\n"
+        for (phi1, phi, phi2), x_um, y_um in zip(np.degrees(euler), x, y, strict=True)
     )
-    return header + "".join(rows)
+    return header + "".join(lines)
+
+
+def hdf5_map(vendor, euler, shape, pattern_shape, pc, camera_tilt=0):
+    """The datasets of a vendor's HDF5 file of nickel at 15 kV, with a step of 0.25 µm and no patterns.
+
+    `euler` is in radians and in the vendor's frame. `pc` is in Bruker's convention, (3,) or (points, 3).
+    """
+    rows, cols = shape
+    height, width = pattern_shape
+    ones = np.ones(rows * cols, "i4")
+    x, y, z = np.broadcast_to(pc, (rows * cols, 3)).T
+    if vendor == "oxford":
+        data = {"Euler": euler, "Phase": ones, "Pattern Center X": x, "Pattern Center Y": (1 - y) * height / width}
+        data |= {"Detector Distance": z * height / width}
+        header = {"X Cells": cols, "Y Cells": rows, "X Step": 0.25, "Y Step": 0.25, "Beam Voltage": 15}
+        header |= {"Tilt Angle": np.radians(70), "Detector Orientation Euler": np.radians([[0, 90 + camera_tilt, 0]])}
+        header |= {"Pattern Height": height, "Pattern Width": width, "Phases/1/Phase Name": "Nickel"}
+    elif vendor == "bruker":
+        data = dict(zip(("phi1", "PHI", "phi2"), np.degrees(euler).T, strict=True))
+        data |= {"Phase": ones, "PCX": x, "PCY": y, "DD": z}
+        header = {"NCOLS": cols, "NROWS": rows, "XSTEP": 0.25, "YSTEP": 0.25, "KV": 15, "SampleTilt": 70}
+        header |= {"CameraTilt": camera_tilt, "PatternHeight": height, "PatternWidth": width, "Phases/1/Name": "Nickel"}
+    else:
+        data = dict(zip(("Phi1", "Phi", "Phi2"), euler.T, strict=True)) | {"Phase": 0 * ones, "CI": 0.9 * ones}
+        header = {"nColumns": cols, "nRows": rows, "Step X": 0.25, "Step Y": 0.25, "Sample Tilt": 70}
+        header |= {"Camera Elevation Angle": camera_tilt, "Pattern Height": height, "Pattern Width": width}
+        stars = {"x-star": x.mean(), "y-star": 1 - y.mean(), "z-star": z.mean() * height / min(pattern_shape)}
+        header |= under("Pattern Center Calibration", stars) | {"Phase/1/MaterialName": "Nickel"}
+    return under("1/EBSD/Data", data) | under("1/EBSD/Header", header)
+
+
+def aztec_tag(pc_oxford=(0.5, 0.6, 0.7), beam=(0, 0), distortion=0):
+    """AZtec's tag for a camera that is tilted by 6°, as one of tifffile's `extratags`."""
+    values = dict(zip(("pattern-center-x-pu", "pattern-center-y-pu", "detector-distance-pu"), pc_oxford, strict=True))
+    values |= {f"detector-orientation-euler{number}-deg": angle for number, angle in enumerate((0, 96, 0), 1)}
+    values |= {"sem-acc-voltage-kv": 15, "specimen-tilt-deg": 69, "specimen-tilt-axis": "X"}
+    values |= {
+        "lens-distortion": distortion,
+        "beam-position-offset-x-um": beam[0],
+        "beam-position-offset-y-um": beam[1],
+    }
+    elements = "".join(f"\n<{name}>{value}</{name}>" for name, value in values.items())
+    return 51122, "s", 0, f'<oina-image image-type="ebsp"><ebsp-image>{elements}</ebsp-image></oina-image>', False
 
 
 def write_hdf5(path, datasets):
+    """Write an HDF5 file from a dictionary of values by their paths, and return its path."""
     with h5py.File(path, "w") as file:
         for name, value in datasets.items():
             file[name] = value
@@ -53,4 +132,5 @@ def write_hdf5(path, datasets):
 
 
 def under(prefix, datasets):
+    """The same datasets, inside the group `prefix`."""
     return {f"{prefix}/{name}": value for name, value in datasets.items()}

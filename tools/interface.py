@@ -62,6 +62,7 @@ def _protocol(scope: Any, messages: Any) -> Iterator[str]:
 
 
 def interface() -> set[str]:
+    """Every line of the present interface."""
     file = index_pb2.DESCRIPTOR
     lines = {*_commands(), *_protocol(file, file.message_types_by_name.values())}
     for service in file.services_by_name.values():

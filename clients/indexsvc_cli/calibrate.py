@@ -1,48 +1,38 @@
-"""`indexsvc calibrate`"""
+"""`indexsvc calibrate`: fit the pattern centre to a few patterns of a scan."""
 
-import json
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import click
 
-from indexsvc.errors import IndexsvcError, InputError
-from indexsvc.files import replacing
-from indexsvc_cli.common.console import note, print_table, reporting
+from indexsvc.errors import IndexsvcError
+from indexsvc_cli.common.console import note, print_json, print_table, print_warnings, reporting
+from indexsvc_cli.common.flags import with_flags
 from indexsvc_cli.common.geometry import GeometryOptions, geometry_options
 from indexsvc_cli.common.help import Command
-from indexsvc_cli.common.masters import MASTER_METAVAR, MasterChoices, kv_option
+from indexsvc_cli.common.masks import camera_mask
+from indexsvc_cli.common.masters import MASTER_METAVAR, MasterChoices, kv_option, polarity_option
 from indexsvc_cli.common.options import PATH, json_option, reference_option, scan_options
-from indexsvc_cli.common.outputs import check_ours
 from indexsvc_cli.common.settings import background_option, read_background
-from indexsvc_client import ScanOptions, open_scan, read_map
-from indexsvc_client.calibration import Calibration, calibrate
-from indexsvc_client.calibration.outcome import FORMAT
-from indexsvc_client.pictures.calibration import write_calibration_png
-
-
-def _rows(fit: Calibration) -> list[tuple[str, str]]:
-    centre = ", ".join(f"{value:.4f} ± {error:.4f}" for value, error in zip(fit.detector.pc, fit.pc_error, strict=True))
-    tilt = "not fitted" if fit.tilt_error_deg is None else f"± {fit.tilt_error_deg:.2f}°"
-    return [
-        ("Pattern centre", f"{centre} in Bruker's convention"),
-        ("For EDAX", ", ".join(f"{value:.4f}" for value in fit.detector.tsl_pc)),
-        (
-            "Camera tilt",
-            f"{fit.detector.camera_tilt_deg:.2f}° {tilt}, with a sample tilt of {fit.detector.sample_tilt_deg:g}°",
-        ),
-        (
-            "Patterns",
-            f"{fit.used.sum()} of {len(fit.used)} matched, with a mean score of {fit.scores[fit.used].mean():.3f}",
-        ),
-    ]
+from indexsvc_client import (
+    Calibration,
+    ScanOptions,
+    calibrate,
+    check_output,
+    describe,
+    open_scan,
+    read_map,
+    save_calibration,
+)
 
 
 @click.command(cls=Command)
 @click.argument("path", metavar="SCAN", type=PATH)
 @click.option("--master", metavar=MASTER_METAVAR, required=True, help="The scan's main phase, as for build.")
 @kv_option
+@polarity_option
 @click.option(
     "--out",
     type=PATH,
@@ -53,6 +43,7 @@ def _rows(fit: Calibration) -> list[tuple[str, str]]:
 @click.option("--fit-tilt", is_flag=True, help="Fit the camera tilt too. That takes known orientations.")
 @reference_option
 @background_option
+@click.option("--mask", metavar="circle|none|FILE", help="The pixels to fit.  [default: the screen that is found]")
 @scan_options
 @geometry_options
 @json_option
@@ -60,11 +51,13 @@ def command(
     path: Path,
     master: str,
     kv: float | None,
+    polarity: str | None,
     out: Path | None,
     patterns: int,
     fit_tilt: bool,
     reference: Path | None,
     background: str,
+    mask: str | None,
     scan_options: ScanOptions,
     geometry: GeometryOptions,
     as_json: bool,
@@ -74,11 +67,7 @@ def command(
     The first guess is --pc, or else the file's. None is needed.
     """
     out = out or Path(re.sub(r"[*?]", "", path.absolute().stem) + "_calibration.json")
-    if out.suffix.lower() != ".json":
-        raise InputError(f"--out must be a .json file, which {out} is not.")
-    picture, failed_picture = out.with_suffix(".png"), out.with_suffix(".failed.png")
-    for written in (out, picture, failed_picture):
-        check_ours(written, FORMAT, "a calibration")
+    check_output(out, "calibration")
     choice = MasterChoices.parse((master,), kv)
     with open_scan(path, scan_options) as scan:
         guessed = bool(geometry.pc or geometry.calibration or scan.detector)
@@ -90,24 +79,43 @@ def command(
                 guess,
                 search_all=not guessed,
                 patterns=patterns,
-                background=read_background(background),
+                background=read_background(background, scan_options),
+                mask=camera_mask(mask, scan) if mask else None,
                 fit_tilt=fit_tilt,
                 reference=read_map(reference) if reference else None,
+                polarity=polarity or "physical",
                 progress=progress,
             )
-    text, picture = json.dumps(fit.summary(), indent=2), failed_picture if fit.failure else picture
+    fit = _with_flag_messages(fit)
     if as_json:
-        click.echo(text)
+        print_json(fit.summary())
     elif not fit.failure:
-        print_table(_rows(fit))
-    with replacing(picture) as scratch, scratch.open("wb") as file:
-        write_calibration_png(fit, file)
-    if fit.failure:  # An earlier good fit is left as it is.
+        print_table(describe(fit))
+    picture = save_calibration(fit, out)
+    if fit.failure:
         raise IndexsvcError(f"The fit failed. {fit.failure} {picture} shows the best attempt.")
-    with replacing(out) as scratch:
-        scratch.write_text(text, encoding="utf-8")
-    for remark in (*fit.notes, *(f"Warning: {warning}" for warning in fit.warnings)):
+    for remark in fit.notes:
         note(remark)
-    words = ["indexsvc", "build", "--master", master, "--like", str(path), "--calibration", str(out), "--out", "DICT"]
-    words += [] if kv is None else ["--kv", f"{kv:g}"]
-    note(f"Wrote {out}. Look at {picture}, and then: {shlex.join(words)}")
+    print_warnings(fit.warnings)
+    build = ["indexsvc", "build", "--master", master, "--like", str(path), "--calibration", str(out), "--out", "DICT"]
+    if kv is not None:
+        build += ["--kv", f"{kv:g}"]
+    if polarity:
+        build += ["--polarity", polarity]
+    if mask:
+        build += ["--mask", mask]
+    corrections = ["--flip", scan_options.flip] if scan_options.flip else []
+    if scan_options.invert_contrast:
+        corrections.append("--invert-contrast")
+    if corrections:
+        note(f"Give {shlex.join(corrections)} to every command that reads this scan.")
+    note(f"Wrote {out}. Look at {picture}, and then: {shlex.join(build + corrections)}")
+
+
+def _with_flag_messages(fit: Calibration) -> Calibration:
+    return replace(
+        fit,
+        failure=with_flags(fit.failure) if fit.failure else None,
+        notes=tuple(map(with_flags, fit.notes)),
+        warnings=tuple(map(with_flags, fit.warnings)),
+    )

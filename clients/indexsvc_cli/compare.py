@@ -1,23 +1,30 @@
-"""`indexsvc compare`"""
+"""`indexsvc compare`: compare approximate with exact search on a sample of a scan."""
 
-import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 from indexsvc.arrays import size_text
-from indexsvc.errors import InputError
-from indexsvc.files import replacing
-from indexsvc_cli.common.console import note, print_columns, reporting
+from indexsvc_cli.common.console import note, print_columns, print_json, print_warnings, reporting
 from indexsvc_cli.common.help import Command
-from indexsvc_cli.common.options import PATH, Numbers, SearcherOptions, json_option, scan_options, searcher_options
-from indexsvc_cli.common.outputs import check_ours
-from indexsvc_cli.common.settings import background_option, read_background
-from indexsvc_client import ScanOptions, SearchOptions, Settings, open_scan
-from indexsvc_client.pictures.study import study_figures
-from indexsvc_client.study import compare_searches, usual_settings
-from indexsvc_client.study.trials import FORMAT
+from indexsvc_cli.common.options import PATH, Numbers, json_option, scan_options
+from indexsvc_cli.common.outputs import with_flag_warnings
+from indexsvc_cli.common.rings import RingOptions, ring_options
+from indexsvc_cli.common.searcher import SearcherOptions, searcher_options
+from indexsvc_cli.common.settings import background_option, chosen_k, read_background, space_option
+from indexsvc_client import (
+    ScanOptions,
+    SearchOptions,
+    Settings,
+    Study,
+    check_output,
+    compare_searches,
+    open_scan,
+    save_study,
+    usual_trials,
+)
 
 _COLUMNS = {
     "patterns/s": "{patterns_per_second:,.0f}",
@@ -28,14 +35,14 @@ _COLUMNS = {
     "same answer": "{same_answer:.1%}",
     "phase": "{same_phase:.1%}",
     "class": "{same_class:.1%}",
-    "99% turn by": "{turn}",
+    "99% rotate by": "{rotation}",
     "Δ similarity": "{mean_similarity_change:.4f}",
 }
 
 
 def _cells(trial: dict[str, Any]) -> list[str]:
-    turn = "-" if trial["p99_change_deg"] is None else f"≤ {trial['p99_change_deg']:.2f}°"
-    values = trial | {"memory": size_text(trial["memory_bytes"]), "turn": turn}
+    rotation = "-" if trial["p99_change_deg"] is None else f"≤ {trial['p99_change_deg']:.2f}°"
+    values = trial | {"memory": size_text(trial["memory_bytes"]), "rotation": rotation}
     return [trial["flags"].removeprefix("--search "), *(cell.format(**values) for cell in _COLUMNS.values())]
 
 
@@ -49,6 +56,7 @@ def _cells(trial: dict[str, Any]) -> list[str]:
     show_default=True,
     help="For comparison.json and its plots.",
 )
+@ring_options
 @searcher_options
 @click.option("--sample", metavar="POINTS", default=1000, show_default=True, help="How much of the scan to use.")
 @click.option(
@@ -64,12 +72,14 @@ def _cells(trial: dict[str, Any]) -> list[str]:
     "--nprobe", type=Numbers("N,N,...", int, None, "16,64"), help="For ivf.  [default: 1/256 to 1/4 of nlist]"
 )
 @click.option("-k", "--k", type=int, help="How many neighbours to find.  [default: 40]")
+@space_option
 @background_option
 @scan_options
 @json_option
 def command(
     path: Path,
     out: Path,
+    rings: RingOptions,
     source: SearcherOptions,
     sample: int,
     recall: float,
@@ -77,36 +87,37 @@ def command(
     nlist: tuple[int, ...] | None,
     nprobe: tuple[int, ...] | None,
     k: int | None,
+    space: str,
     background: str,
     scan_options: ScanOptions,
     as_json: bool,
 ) -> None:
     """Compare approximate with exact search on a sample of a scan, and name the quickest setting that is enough."""
-    if out.exists() and not out.is_dir():
-        raise InputError(f"--out is a folder, which {out} is not.")
-    summary = out / "comparison.json"
-    for written in (summary, *out.glob("comparison_*.png")):
-        check_ours(written, FORMAT, "a comparison")
-    with reporting() as progress, open_scan(path, scan_options) as scan, source.open() as searcher:
-        trials = usual_settings(searcher.description, effort, nlist, nprobe)
-        search = SearchOptions(k=min(40, searcher.description.entries) if k is None else k)
-        settings, static = Settings(search=search, fit_background=background != "none"), read_background(background)
+    check_output(out, "study")
+    with (
+        reporting() as progress,
+        open_scan(path, scan_options) as scan,
+        rings.source(source, path, scan_options, progress).open() as searcher,
+    ):
+        trials = usual_trials(searcher.description, effort, nlist, nprobe, space=space)
+        search = SearchOptions(k=chosen_k(k, searcher.description.entries), space=space)
+        settings = Settings(search=search, fit_background=background != "none", geometry=rings.stated())
+        static = read_background(background, scan_options)
         study = compare_searches(scan, searcher, trials, settings, sample=sample, background=static, progress=progress)
-    text, best = json.dumps(study.summary(recall), indent=2), study.quickest(recall)
+    study = replace(study, exact=with_flag_warnings(study.exact))
     if as_json:
-        click.echo(text)
+        print_json(study.summary(recall))
     else:
-        print_columns([["search", *_COLUMNS], *map(_cells, study.trials)])
-        gain = best["patterns_per_second"] / study.trials[0]["patterns_per_second"]
-        click.echo(
-            f"\nThe quickest with a recall of {recall:g} on these {len(study.exact):,} points is {best['flags']}, at "
-            f"{gain:.0f}× exact search."
-        )
-    with replacing(summary) as scratch:
-        scratch.write_text(text, encoding="utf-8")
-    for name, figure in study_figures(study, recall).items():
-        with replacing(out / f"comparison_{name}.png") as scratch:
-            figure.savefig(scratch, format="png", dpi=120, bbox_inches="tight", metadata={"Title": FORMAT})
-    note(f"Wrote {summary}, with plots beside it.")
-    for warning in study.exact.warnings:
-        note(f"Warning: {warning}")
+        _print_study(study, recall)
+    note(f"Wrote {save_study(study, out, recall)}, with plots beside it.")
+    print_warnings(study.exact.warnings)
+
+
+def _print_study(study: Study, recall: float) -> None:
+    print_columns([["search", *_COLUMNS], *map(_cells, study.trials)])
+    quickest = study.quickest(recall)
+    gain = quickest["patterns_per_second"] / study.trials[0]["patterns_per_second"]
+    click.echo(
+        f"\nThe quickest with a recall of {recall:g} on these {len(study.exact):,} points is {quickest['flags']}, at "
+        f"{gain:.0f}× exact search."
+    )

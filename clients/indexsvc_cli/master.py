@@ -1,4 +1,4 @@
-"""`indexsvc master`"""
+"""`indexsvc master`: simulate a master pattern from a crystal structure."""
 
 import shlex
 import time
@@ -12,29 +12,29 @@ import click
 from indexsvc.arrays import size_text
 from indexsvc.crystal import BUILT_IN_NAMES, Structure, load_structure, read_cif
 from indexsvc.errors import InputError
-from indexsvc.files import replacing
 from indexsvc.forward import load_master
-from indexsvc.forward.dynamical import MasterSettings, simulate_master
-from indexsvc.forward.dynamical.master_file import check_replaceable
-from indexsvc.forward.emsoft import FORMAT
-from indexsvc.forward.master_files import is_master
+from indexsvc.forward.dynamical import MasterSettings
+from indexsvc.forward.dynamical.simulation import MasterSimulation
+from indexsvc.forward.io.loading import is_master
 from indexsvc_cli.common.console import note, print_table, reporting
 from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.masters import PATIENCE_MINUTES, announce
 from indexsvc_cli.common.options import PATH, group
-from indexsvc_cli.common.outputs import check_ours
-from indexsvc_client.results.summaries import phase_rows
+from indexsvc_client import check_output, describe, save_master_picture
 
-_COARSE_SIDE = 201
+_COARSE_SIDE = 201  # pixels across a hemisphere, below which there is a warning
 
 
 @dataclass(frozen=True)
 class CifOptions:
+    """The arguments of `read_cif` that settle what a file leaves open."""
+
     block: str | None
     space_group: str | None
     b_factor: float | None
 
     def structure(self, crystal: str) -> Structure:
+        """The crystal of a CIF file, or a built-in one."""
         if is_master(crystal):
             raise InputError(f"{crystal} is a master pattern already. Give it to indexsvc build.")
         if Path(crystal).is_file():
@@ -58,8 +58,9 @@ cif_options = group(
 
 
 def _setting(flag: str, name: str, metavar: str, text: str) -> Callable[[Any], Any]:
+    """An option for the field `name` of `MasterSettings`, with its type and default."""
     default = getattr(MasterSettings, name)
-    kind = type(default or 0.0)
+    kind = float if default is None else type(default)
     return click.option(flag, name, type=kind, metavar=metavar, default=default, show_default=True, help=text)
 
 
@@ -106,26 +107,19 @@ def command(
         raise click.UsageError("Give --out FILE.h5, or --estimate.")
     began = time.perf_counter()
     if out:
-        if out.suffix.lower() not in (".h5", ".hdf5"):
-            raise InputError(f"--out must be a .h5 file, which {out} is not.")
-        check_replaceable(out)
-        check_ours(out.with_suffix(".png"), FORMAT, "indexsvc master")
+        check_output(out, "master")
     with reporting() as progress:
         structure = cif.structure(crystal)
-        print_table([*phase_rows(structure.phase), ("Contents", structure.summary)])
+        print_table([*describe(structure.phase), ("Contents", structure.summary)])
         if settings.side < _COARSE_SIDE:
             note(f"Warning: With a side under {_COARSE_SIDE}, the pixels are wider than the edges of the bands.")
         way_out = "Raise --time-limit, or use a higher --strong-beams, fewer --energies or a smaller --side."
-        announce(structure, settings, float("inf") if estimate else time_limit, way_out, progress)
+        simulation = MasterSimulation(structure, settings)
+        announce(simulation, float("inf") if estimate else time_limit, way_out, progress)
         if out is None or estimate:
             return
-        simulate_master(structure, out, settings, progress)
-    from indexsvc_client.pictures.master import write_master_png  # matplotlib is slow to import
-
-    with replacing(out.with_suffix(".png")) as scratch, scratch.open("wb") as file:
-        write_master_png(load_master(out), file)
-    click.echo(
-        f"Wrote {out} ({size_text(out.stat().st_size)}) and {out.with_suffix('.png')} in "
-        f"{time.perf_counter() - began:.0f} s."
-    )
+        simulation.run(out, progress)
+        picture = out.with_suffix(".png")
+        save_master_picture(load_master(out), picture)
+    click.echo(f"Wrote {out} ({size_text(out.stat().st_size)}) and {picture} in {time.perf_counter() - began:.0f} s.")
     note(f"Next: {shlex.join(['indexsvc', 'build', '--master', str(out), '--like', 'SCAN', '--out', 'DICT'])}")

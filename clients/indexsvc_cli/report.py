@@ -1,16 +1,15 @@
-"""`indexsvc report`"""
+"""`indexsvc report`: write the HTML report of a result."""
 
 from pathlib import Path
 
 import click
 
 from indexsvc.errors import InputError
-from indexsvc_cli.common.console import note, print_table
+from indexsvc_cli.common.console import print_table, print_warnings, reporting
 from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import PATH, reference_option
-from indexsvc_client import compare_with, load_result, read_map
-from indexsvc_client.report import save_report
-from indexsvc_client.results.summaries import result_rows
+from indexsvc_cli.common.outputs import with_flag_warnings
+from indexsvc_client import compare_with, describe, load_result, read_map, save_report
 
 
 @click.command(cls=Command)
@@ -25,8 +24,8 @@ def command(path: Path, out: Path | None, reference: Path | None) -> None:
     result = load_result(path)
     if reference:
         result = compare_with(result, read_map(reference))
-    save_report(result, out)
-    print_table(result_rows(result.summary()))
+    with reporting():
+        save_report(with_flag_warnings(result), out)
+    print_table(describe(result))
     click.echo(f"Wrote {out}.")
-    for warning in result.warnings:
-        note(f"Warning: {warning}")
+    print_warnings(result.warnings)

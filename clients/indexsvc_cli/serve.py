@@ -1,4 +1,4 @@
-"""`indexsvc serve`"""
+"""`indexsvc serve`: serve dictionaries over gRPC."""
 
 import logging
 import signal
@@ -9,11 +9,19 @@ import click
 
 from indexsvc.search import Devices
 from indexsvc.server import Limits, Security, Server
-from indexsvc.server.access import read_tokens
 from indexsvc.wire.transport import DEFAULT_ADDRESS
-from indexsvc_cli.common.options import PATH, DeviceOptions, device_options
+from indexsvc_cli.common.flags import with_flags
+from indexsvc_cli.common.options import PATH
+from indexsvc_cli.common.searcher import DeviceOptions, device_options
 
 _DEFAULTS = Limits()
+
+
+class _LogFormat(logging.Formatter):
+    """Lines of the server's log, with flags in the place of Python names."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return with_flags(super().format(record))
 
 
 @click.command(context_settings={"show_default": True})
@@ -27,7 +35,9 @@ _DEFAULTS = Limits()
 @device_options
 @click.option("--tls-cert", type=PATH, help="The server's PEM certificate.")
 @click.option("--tls-key", type=PATH, help="Its PEM private key.")
-@click.option("--tokens", type=PATH, help="A file of NAME TOKEN lines. Only their holders are served.")
+@click.option(
+    "--tokens", type=PATH, help="A file of NAME TOKEN lines. Only their holders are served. Edits apply within seconds."
+)
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without both TLS and tokens.")
 @click.option("--metrics", metavar="HOST:PORT", help="Offer Prometheus metrics here.")
 @click.option(
@@ -73,12 +83,12 @@ def command(
     grace: float,
     verbose: bool,
 ) -> None:
-    """Serve dictionaries over gRPC, each under its folder's name, until Ctrl-C or SIGTERM."""
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+    """Serve dictionaries over gRPC, each under its folder's name, until Ctrl-C or SIGTERM. SIGHUP reloads them."""
+    log = logging.StreamHandler()
+    log.setFormatter(_LogFormat("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    logging.basicConfig(handlers=[log])
     logging.getLogger("indexsvc").setLevel(logging.DEBUG if verbose else logging.INFO)
-    security = Security(
-        certificate=tls_cert, key=tls_key, tokens=read_tokens(tokens) if tokens else {}, insecure=insecure
-    )
+    security = Security(certificate=tls_cert, key=tls_key, token_file=tokens, insecure=insecure)
     limits = Limits(
         message_bytes=max_message_mb << 20,
         k=max_k,
@@ -88,6 +98,9 @@ def command(
         queued_bytes=max_queue_mb << 20,
     )
     chosen = Devices.choose(devices.device, gpus=devices.gpus, float16=devices.float16)
+    reload = threading.Event()
+    if hasattr(signal, "SIGHUP"):  # Windows has none.
+        signal.signal(signal.SIGHUP, lambda *_: reload.set())
     with Server(
         dictionaries, listen, watch=watch, devices=chosen, security=security, limits=limits, metrics=metrics
     ) as server:
@@ -96,6 +109,8 @@ def command(
             signal.signal(number, lambda *_: stop.set())
         click.echo(f"Ready on {server.address}")
         while not stop.wait(0.2):
-            pass
+            if reload.is_set():
+                reload.clear()
+                threading.Thread(target=server.reload, daemon=True).start()  # Stopping does not wait for it.
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # A second Ctrl-C does not wait.
         server.stop(grace)

@@ -1,15 +1,29 @@
-"""`indexsvc status`"""
+"""`indexsvc status`: show what a server is doing."""
 
 import datetime
-import json
+from typing import Any
 
 import click
 
 from indexsvc.arrays import size_text
 from indexsvc.wire.transport import DEFAULT_ADDRESS
-from indexsvc_cli.common.console import print_table
+from indexsvc_cli.common.console import print_json, print_table
 from indexsvc_cli.common.help import Command
-from indexsvc_cli.common.options import AccessOptions, access_options, json_option
+from indexsvc_cli.common.options import json_option
+from indexsvc_cli.common.searcher import AccessOptions, access_options
+
+# Lines of the table, with the names of the status's values
+_DICTIONARY = (
+    "{name}: {entries:,} entries, {default_mode} by default, exact and ivf on the {device}, "
+    "fingerprint {fingerprint:.12}"
+)
+_LOAD = "{patterns_per_second:,.0f} patterns a second, {queued_patterns:,} queued, {open_streams} streams open"
+_TOTALS = "{patterns:,} patterns in {batches:,} batches, {dropped_requests:,} requests dropped"
+_CLIENT = "{name}: {patterns:,} patterns, {queued_patterns:,} queued"
+_LIMITS = (
+    "{message_mib} MiB and {patterns:,} patterns a request, k {k:,}, {streams} streams, "
+    "{patterns_per_second:,.0f} patterns a second each"
+)
 
 
 @click.command(cls=Command)
@@ -21,36 +35,20 @@ def command(server: str, access: AccessOptions, as_json: bool) -> None:
     with access.connect(server) as client:
         status = client.status()
     if as_json:
-        click.echo(json.dumps(status, indent=2))
-        return
-    uptime, limits = datetime.timedelta(seconds=round(status["uptime_seconds"])), status["limits"]
-    rows = [
-        (
-            "Server",
-            f"{server}, indexsvc {status['version']}, up {uptime}, {size_text(status['resident_bytes'])} resident",
-        )
+        print_json(status)
+    else:
+        print_table(_rows(server, status))
+
+
+def _rows(server: str, status: dict[str, Any]) -> list[tuple[str, str]]:
+    uptime = datetime.timedelta(seconds=round(status["uptime_seconds"]))
+    memory = size_text(status["resident_bytes"])
+    limits = status["limits"]
+    return [
+        ("Server", f"{server}, indexsvc {status['version']}, up {uptime}, {memory} resident"),
+        *(("Dictionary", _DICTIONARY.format(**served)) for served in status["dictionaries"]),
+        ("Load", _LOAD.format(**status)),
+        ("So far", _TOTALS.format(**status)),
+        *(("Live client" if client["live"] else "Client", _CLIENT.format(**client)) for client in status["clients"]),
+        ("Limits", _LIMITS.format(message_mib=limits["message_bytes"] >> 20, **limits)),
     ]
-    rows += [
-        (
-            "Dictionary",
-            "{name}: {entries:,} entries, {default_mode} on the {device}, fingerprint {fingerprint:.12}".format(
-                **served
-            ),
-        )
-        for served in status["dictionaries"]
-    ]
-    load = "{patterns_per_second:,.0f} patterns a second, {queued_patterns:,} queued, {open_streams} streams open"
-    totals = "{patterns:,} patterns in {batches:,} batches, {dropped_requests:,} requests dropped"
-    rows += [("Load", load.format(**status)), ("So far", totals.format(**status))]
-    rows += [
-        (
-            "Live client" if client["live"] else "Client",
-            "{name}: {patterns:,} patterns, {queued_patterns:,} queued".format(**client),
-        )
-        for client in status["clients"]
-    ]
-    sizes = f"{limits['message_bytes'] >> 20} MiB and {limits['patterns']:,} patterns a request, k {limits['k']:,}"
-    rows.append(
-        ("Limits", f"{sizes}, {limits['streams']} streams, {limits['patterns_per_second']:,.0f} patterns a second each")
-    )
-    print_table(rows)

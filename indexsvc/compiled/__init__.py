@@ -1,6 +1,17 @@
-"""Support for compiled kernels: the decorator, the thread pool, and 8-bit vector arithmetic."""
+"""Support for compiled kernels: the decorator and its cache, the thread pool, and 8-bit vector arithmetic."""
 
-from indexsvc.compiled.jit import cache_folder, kernel
-from indexsvc.compiled.threads import for_spans, single_threaded_blas, thread_count
+from indexsvc.compiled.cache import cache_folder
+from indexsvc.compiled.jit import as_int64, inner_kernel, kernel, watching_compilation
+from indexsvc.compiled.threads import for_spans, holding_a_core, single_threaded_blas, thread_count
 
-__all__ = ["cache_folder", "for_spans", "kernel", "single_threaded_blas", "thread_count"]
+__all__ = [
+    "as_int64",
+    "cache_folder",
+    "for_spans",
+    "holding_a_core",
+    "inner_kernel",
+    "kernel",
+    "single_threaded_blas",
+    "thread_count",
+    "watching_compilation",
+]

@@ -1,74 +1,65 @@
 """The decorator for numba kernels."""
 
-import contextlib
-import functools
-import hashlib
-import os
-import sys
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
-import platformdirs
+import numpy as np
+from numba.core import event
+
+from indexsvc.compiled.cache import jit_with_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning, because kernels test for them.
 # The order can differ between a fresh compilation and a cached one, so a sum that reaches a result is taken in float64.
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
+# These options are private to numba. Without them a kernel is only slower to compile and to run.
+_KNOWN = vars(getattr(numba.core.options, "DefaultOptions", object))
+_OPTIONS |= {"no_cfunc_wrapper": True} if "no_cfunc_wrapper" in _KNOWN else {}
+_UNCOUNTED = {"_nrt": False} if "_nrt" in _KNOWN else {}
 
-
-def cache_folder() -> Path:
-    """Where compiled kernels and other derived files are kept between runs."""
-    return Path(os.environ.get("INDEXSVC_CACHE") or platformdirs.user_cache_dir("indexsvc"))
-
-
-@functools.cache
-def _source_digest(module_name: str) -> str:
-    """A digest of a module's source and that of every module whose kernels it has imported."""
-    module = sys.modules[module_name]
-    digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
-    compiled = (numba.core.dispatcher.Dispatcher, numba.core.extending._Intrinsic)
-    origins = {value.__module__ for value in vars(module).values() if isinstance(value, compiled)}
-    for origin in sorted(origins - {module_name}):
-        digest.update(_source_digest(origin).encode())
-    return digest.hexdigest()[:16]
+#: In a kernel, this makes a constant or a smaller integer an int64. Its callee is then compiled once, and not for each.
+as_int64 = cast(Callable[[Any], int], np.int64)
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, release the GIL, and cache the machine code.
+    """Compile a function with numba on first use, release the GIL while it runs, and cache the machine code.
 
-    numba notices a change only in a kernel's own file, so an upgrade could leave a stale callee inside a cached
-    caller. The cache folder is therefore named after all the source that goes into the kernel.
+    Division by zero gives infinity or NaN, as in NumPy. Where the machine code cannot be cached safely, the kernel is
+    compiled again in every run.
     """
-    options = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
-    usual = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache_folder() / "kernels" / _source_digest(function.__module__))
-    try:
-        compiled = numba.njit(function, cache=True, **options)
-    except RuntimeError:  # No folder can be written: compile in every run.
-        return cast(F, numba.njit(function, **options))
-    finally:
-        numba.config.CACHE_DIR = usual
-    cache = getattr(compiled, "_cache", None)
-    if cache is not None:
-        cache.save_overload = _guarded(cache.save_overload)
+    return _jit(function, _OPTIONS)
+
+
+def inner_kernel(function: F) -> F:
+    """A `kernel` that makes no arrays of its own, and so need not count references to those that it is given.
+
+    Counting takes an atomic operation for each array in each call, which is much of the time of a short one.
+    """
+    return _jit(function, _OPTIONS | _UNCOUNTED)
+
+
+@contextmanager
+def watching_compilation(began: Callable[[], None]) -> Iterator[None]:
+    """Call `began` whenever one of our kernels starts to be compiled, in any thread. A cached one does not count."""
+
+    class Listener(event.Listener):
+        def on_start(self, happening: Any) -> None:
+            if happening.data["dispatcher"].py_func.__module__.startswith("indexsvc"):
+                began()
+
+        def on_end(self, happening: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
+
+
+def _jit(function: F, options: dict[str, Any]) -> F:
+    compiled = jit_with_cache(function, options)
+    if compiled is None:
+        compiled = numba.njit(function, **options)
     return cast(F, compiled)
-
-
-def _guarded(save: Callable[..., None]) -> Callable[..., None]:
-    """A full disk should cost the cache, and not the run. Two processes that save at once could give one file name to
-    two signatures, so they take turns."""
-
-    def call(*arguments: Any) -> None:
-        with contextlib.suppress(OSError):
-            cache_folder().mkdir(parents=True, exist_ok=True)
-            with (cache_folder() / "kernels.lock").open("a") as lock:
-                if sys.platform != "win32":
-                    import fcntl
-
-                    fcntl.flock(lock, fcntl.LOCK_EX)
-                save(*arguments)
-
-    return call

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import gemmi
@@ -12,7 +12,10 @@ from indexsvc.arrays import Array
 from indexsvc.crystal.rotations import quaternions_from_matrices
 from indexsvc.errors import InputError
 
-Lattice = tuple[float, float, float, float, float, float]
+Lattice = tuple[float, float, float, float, float, float]  # a, b, c in Å and α, β, γ in degrees
+
+_MAX_LATTICE_VALUE = 1e4  # No length in Å, and no angle in degrees, can be this large.
+_METRIC_TOLERANCE = 1e-3  # How far rounding may move the metric tensor, as a fraction of the longest edge squared.
 
 # A point group stands for its simplest space group, "P" + symbol, except where that would leave the setting open.
 _POINT_GROUP_SETTINGS = {"32": "321", "3m": "3m1", "-3m": "-3m1", "m3": "m-3", "m3m": "m-3m"}
@@ -20,17 +23,37 @@ _POINT_GROUP_SETTINGS = {"32": "321", "3m": "3m1", "-3m": "-3m1", "m3": "m-3", "
 
 def lattice_fits(lattice: Sequence[float], group: gemmi.SpaceGroup) -> bool:
     """Whether a cell has the symmetry of a group's setting, to within the rounding of its numbers."""
-    return bool(gemmi.UnitCell(*lattice).is_compatible_with_spacegroup(group, eps=1e-3 * max(lattice[:3]) ** 2))
+    tolerance = _METRIC_TOLERANCE * max(lattice[:3]) ** 2
+    return bool(gemmi.UnitCell(*lattice).is_compatible_with_spacegroup(group, eps=tolerance))
+
+
+def _is_cell(lattice: Sequence[float]) -> bool:
+    """Whether these are three lengths and three angles that enclose a volume."""
+    if len(lattice) != 6 or not all(0 < value < _MAX_LATTICE_VALUE for value in lattice):
+        return False
+    return bool(gemmi.UnitCell(*lattice).volume > 0)
 
 
 @dataclass(frozen=True)
 class Phase:
-    """A phase. The crystal frame has x along a and z along c*, as in EMsoft, kikuchipy and EDAX.
+    """A crystalline phase: a name, a space group and, if it is known, a lattice.
+
+    The crystal frame has x along a and z along c*, as in EMsoft, kikuchipy and EDAX.
 
     Attributes:
         name: What results call it.
-        space_group: The Hermann-Mauguin symbol with its setting, such as "F m -3 m" or "P 1 21/c 1".
+        space_group: The Hermann-Mauguin symbol with its setting, such as "F m -3 m" or "P 1 21/c 1". A short
+            symbol such as "Fm-3m", or a number as text, is accepted and stored in this form.
         lattice: a, b, c in ångström and α, β, γ in degrees; None if unknown.
+
+    Raises:
+        InputError: The space group is unknown, or the lattice is not a cell or does not fit the space group.
+
+    Example:
+        >>> from indexsvc.crystal import Phase
+        >>> nickel = Phase("Ni", "Fm-3m", (3.524, 3.524, 3.524, 90, 90, 90))
+        >>> nickel.space_group, nickel.point_group, len(nickel.symmetry)
+        ('F m -3 m', 'm-3m', 24)
     """
 
     name: str
@@ -45,11 +68,7 @@ class Phase:
         if self.lattice is None:
             return
         lattice = tuple(float(value) for value in self.lattice)
-        if (
-            len(lattice) != 6
-            or not all(0 < value < 1e4 for value in lattice)
-            or not gemmi.UnitCell(*lattice).volume > 0
-        ):
+        if not _is_cell(lattice):
             raise InputError(f"The lattice of {self.name} must be three lengths and three angles, not {lattice}.")
         object.__setattr__(self, "lattice", lattice)
         if not lattice_fits(lattice, group):
@@ -57,11 +76,25 @@ class Phase:
 
     @classmethod
     def from_number(cls, name: str, number: int, lattice: Lattice | None = None) -> Self:
-        """A phase from a space-group number. The lattice tells the monoclinic axis and the rhombohedral setting."""
+        """Make a phase from a space-group number.
+
+        Args:
+            name: What results call the phase.
+            number: The space group's number in the International Tables, from 1 to 230.
+            lattice: a, b, c in ångström and α, β, γ in degrees; None if unknown. It decides the monoclinic axis, and
+                between hexagonal and rhombohedral axes.
+
+        Returns:
+            The phase in the first tabulated setting that the lattice fits.
+
+        Raises:
+            InputError: The number is out of range, or the lattice is not a cell or fits no setting.
+        """
         if not 1 <= number <= 230:
             raise InputError(f"A space-group number is between 1 and 230, not {number}.")
         problems = []
-        for setting in (group for group in gemmi.spacegroup_table() if group.number == number):
+        settings = [group for group in gemmi.spacegroup_table() if group.number == number]
+        for setting in settings:
             try:
                 return cls(name, setting.xhm(), lattice)
             except InputError as problem:
@@ -70,7 +103,19 @@ class Phase:
 
     @classmethod
     def from_point_group(cls, name: str, symbol: str, lattice: Lattice | None = None) -> Self:
-        """A phase from a point group such as m-3m, 622 or 312. "2" has its axis along b; "112" has it along c."""
+        """Make a phase from a point group.
+
+        Args:
+            name: What results call the phase.
+            symbol: A point group such as "m-3m", "622" or "312". "2" has its axis along b, and "112" has it along c.
+            lattice: a, b, c in ångström and α, β, γ in degrees; None if unknown.
+
+        Returns:
+            The phase with the simplest space group that has this point group: primitive, with no glides or screws.
+
+        Raises:
+            InputError: The symbol is not a point group, or the lattice is not a cell or does not fit it.
+        """
         setting = _POINT_GROUP_SETTINGS.get(symbol, symbol)
         group = gemmi.find_spacegroup_by_name(f"P{setting}")
         if group is None or not group.is_symmorphic():
@@ -83,34 +128,59 @@ class Phase:
 
     @property
     def space_group_number(self) -> int:
+        """The space group's number in the International Tables, from 1 to 230."""
         return int(self._group.number)
 
     @property
     def point_group(self) -> str:
+        """The Hermann-Mauguin symbol of the point group, such as "-43m"."""
         return str(self._group.point_group_hm())
 
     @property
     def laue_class(self) -> str:
+        """The symbol of the Laue class, which is the point group with inversion added, such as "m-3m"."""
         return str(self._group.laue_str())
 
     @property
     def is_centrosymmetric(self) -> bool:
+        """Whether the crystal has a centre of inversion."""
         return bool(self._group.is_centrosymmetric())
 
     @property
+    def is_chiral(self) -> bool:
+        """Whether the crystal differs from its mirror image, as quartz does."""
+        return bool(self._group.is_sohncke())
+
+    def other_hand(self) -> Self:
+        """The mirror image of a chiral crystal, on the same axes.
+
+        Returns:
+            The phase with "(other hand)" after its name, and with the opposite screw axes: P3₂21 for P3₁21.
+
+        Raises:
+            InputError: The crystal is not chiral.
+        """
+        if not self.is_chiral:
+            raise InputError(f"{self.name}, {self.space_group}, is its own mirror image, so it has no other hand.")
+        operations = self._group.operations()
+        operations.change_basis_forward(self._group.change_of_hand_op())
+        group = gemmi.find_spacegroup_by_ops(operations) or self._group
+        return replace(self, name=f"{self.name} (other hand)", space_group=group.xhm())
+
+    @property
     def cell(self) -> Lattice:
-        """The lattice, or if it is unknown a stand-in with edges of 1 Å."""
-        hexagonal = self._group.crystal_system_str() in ("trigonal", "hexagonal")
-        return self.lattice or (
-            1,
-            1,
-            1,
-            *((80, 80, 80) if self._group.ext == "R" else (90, 90, 120 if hexagonal else 90)),
-        )
+        """The lattice in Å and degrees or, if it is unknown, a stand-in with edges of 1 Å that fits the space group."""
+        if self.lattice is not None:
+            return self.lattice
+        if self._group.ext == "R":  # On rhombohedral axes any three equal angles have the symmetry.
+            return 1, 1, 1, 80, 80, 80
+        if self._group.crystal_system_str() in ("trigonal", "hexagonal"):
+            return 1, 1, 1, 90, 90, 120
+        return 1, 1, 1, 90, 90, 90
 
     @functools.cached_property
     def basis(self) -> Array:
-        """The matrix whose columns are the `cell`'s a, b and c in the crystal frame."""
+        """The matrix (3, 3) whose columns are the `cell`'s a, b and c in the crystal frame, in Å."""
         return np.array(gemmi.UnitCell(*self.cell).orth.mat.tolist())
 
     @functools.cached_property
@@ -127,17 +197,21 @@ class Phase:
         Dynamical patterns show a missing inversion centre, so these are the point group's own rotations and not those
         of its Laue class: 12 for gallium arsenide, not 24.
         """
-        return _rotations(self.point_operations[np.linalg.det(self.point_operations) > 0])
+        is_rotation = np.linalg.det(self.point_operations) > 0
+        return _quaternions_by_angle(self.point_operations[is_rotation])
 
     @functools.cached_property
     def laue_symmetry(self) -> Array:
         """The rotations of the Laue class, as quaternions (m, 4): all that band positions alone can tell apart."""
         operations = self.point_operations
         if len(self.symmetry) < len(operations) and not self.is_centrosymmetric:
-            return _rotations(operations * np.sign(np.linalg.det(operations))[:, None, None])
+            # The Laue class has the inversion, which makes a rotation of each improper operation.
+            return _quaternions_by_angle(operations * np.sign(np.linalg.det(operations))[:, None, None])
         return self.symmetry
 
 
-def _rotations(matrices: Array) -> Array:
+def _quaternions_by_angle(matrices: Array) -> Array:
+    """Rotation matrices as quaternions in order of rising angle, so that the identity is first."""
     quaternions = quaternions_from_matrices(matrices)
-    return np.ascontiguousarray(quaternions[np.argsort(-quaternions[:, 0].round(9), kind="stable")])
+    order = np.argsort(-quaternions[:, 0].round(9), kind="stable")
+    return np.ascontiguousarray(quaternions[order])

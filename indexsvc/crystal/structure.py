@@ -11,12 +11,16 @@ from indexsvc.arrays import Array
 from indexsvc.crystal.phase import Phase
 from indexsvc.errors import InputError
 
-MAX_SITES, MAX_ATOMS = 2000, 20_000
-_HEAVIEST = 98  # The tables of scattering factors end at californium.
-_ROUNDING, _NEAR = 0.0025, 0.1  # how far 0.333 puts a site's copies apart, in edges; and 0.33, in Å
-FULL = 1.05  # the most that occupancies may add up to
-_CLOSEST = 0.6  # Å, which is less than any bond
-_B_RANGE = 0.01, 50
+MAX_SITES = 2000  # in the asymmetric unit
+MAX_ATOMS = 20_000  # in the cell
+MAX_TOTAL_OCCUPANCY = 1.05  # The most that the occupancies at one place may add up to: 1, and some rounding.
+MIN_B_FACTOR = 0.01  # Å²
+_MAX_B_FACTOR = 50  # Å²
+_MAX_ATOMIC_NUMBER = 98  # The tables of scattering factors end at californium.
+_FINE_ROUNDING = 0.0025  # How far apart a site's copies may lie, in cell edges, when 1/3 is written as 0.333.
+_COARSE_ROUNDING = 0.1  # How far apart they may lie, in Å, when it is written as 0.33.
+_MIN_DISTANCE = 0.6  # Atoms that are closer than this, in Å, overlap. It is less than any bond.
+_DENSITY_FACTOR = 1.66054  # One atomic mass unit per Å³, in g/cm³.
 
 
 @dataclass(frozen=True)
@@ -24,10 +28,13 @@ class Site:
     """An atom of the asymmetric unit. Elements that share a place are separate sites.
 
     Attributes:
-        element: Its symbol.
-        position: Fractional coordinates.
-        b_factor: The isotropic Debye-Waller B = 8π²U, in Å².
-        occupancy: From 0 to 1.
+        element: The symbol of an element from H to Cf, such as "Fe".
+        position: The coordinates x, y, z, as fractions of the cell's edges.
+        b_factor: The isotropic Debye-Waller factor B = 8π²U, from 0.01 to 50 Å².
+        occupancy: The fraction of such places that this element fills, above 0 and at most 1.
+
+    Raises:
+        InputError: The element is unknown, the position is not three finite numbers, or a value is out of range.
     """
 
     element: str
@@ -36,7 +43,7 @@ class Site:
     occupancy: float = 1.0
 
     def __post_init__(self) -> None:
-        if not 1 <= self.atomic_number <= _HEAVIEST or len(self.element) > 2:
+        if not 1 <= self.atomic_number <= _MAX_ATOMIC_NUMBER or len(self.element) > 2:
             raise InputError(f"{self.element!r} is not an element from H to Cf.")
         object.__setattr__(self, "element", gemmi.Element(self.element).name)
         object.__setattr__(self, "position", tuple(float(value) for value in self.position))
@@ -44,20 +51,38 @@ class Site:
             raise InputError(f"The position of {self.element} must be three numbers, not {self.position}.")
         if not 0 < self.occupancy <= 1:
             raise InputError(f"The occupancy of {self} must be above 0 and at most 1, not {self.occupancy:g}.")
-        if not _B_RANGE[0] <= self.b_factor <= _B_RANGE[1]:
-            raise InputError(f"The B of {self} must be {_B_RANGE[0]} to {_B_RANGE[1]} Å², not {self.b_factor:g}.")
+        if not MIN_B_FACTOR <= self.b_factor <= _MAX_B_FACTOR:
+            raise InputError(f"The B of {self} must be {MIN_B_FACTOR} to {_MAX_B_FACTOR} Å², not {self.b_factor:g}.")
 
     @property
     def atomic_number(self) -> int:
+        """The element's atomic number Z."""
         return int(gemmi.Element(self.element).atomic_number)
 
     def __str__(self) -> str:
-        return f"{self.element} at ({', '.join(f'{value:.4g}' for value in self.position)})"
+        coordinates = ", ".join(f"{value:.4g}" for value in self.position)
+        return f"{self.element} at ({coordinates})"
 
 
 @dataclass(frozen=True)
 class Structure:
-    """A phase, which must have a lattice, and the sites that its space group repeats."""
+    """A crystal structure: a phase, and the sites that its space group repeats to fill the cell.
+
+    Attributes:
+        phase: The phase, which must have a lattice.
+        sites: The atoms of the asymmetric unit, with coordinates for the phase's setting and origin.
+
+    Raises:
+        InputError: There is no lattice or no site, there are more than 2,000 sites or 20,000 atoms in the cell, the
+            cell is too small for atoms, or atoms overlap.
+
+    Example:
+        >>> from indexsvc.crystal import Phase, Site, Structure
+        >>> phase = Phase("GaAs", "F-43m", (5.654, 5.654, 5.654, 90, 90, 90))
+        >>> sites = Site("Ga", (0, 0, 0), b_factor=0.7), Site("As", (0.25, 0.25, 0.25), b_factor=0.6)
+        >>> Structure(phase, sites).formula
+        'Ga4 As4'
+    """
 
     phase: Phase
     sites: tuple[Site, ...]
@@ -76,25 +101,19 @@ class Structure:
         operations = space_operations(self.phase)
         orbits = []
         for site in self.sites:
-            steps = shortest_steps(operations @ [*site.position, 1] - site.position)
-            near, slight = self._lengths(steps) < _NEAR, np.abs(steps).max(axis=1) < _ROUNDING
-            # Copies that lie close together are one atom with rounded coordinates, unless they could share a place.
-            same = slight if site.occupancy * near.sum() / slight.sum() <= FULL else near | slight
-            copies = operations @ [*(site.position + steps[same].mean(axis=0)), 1] % 1
-            repeated = np.tril(np.abs(shortest_steps(copies[:, None] - copies)).max(axis=2) < _ROUNDING / 2, -1).any(
-                axis=1
-            )
-            orbits.append(copies[~repeated])
+            position = self._unrounded_position(site, operations)
+            copies = operations @ [*position, 1] % 1
+            orbits.append(_without_repeats(copies))
         return orbits
 
     @property
     def volume(self) -> float:
-        """Of the cell, in Å³."""
+        """The volume of the cell, in Å³."""
         return float(np.linalg.det(self.phase.basis))
 
     @property
     def contents(self) -> dict[str, float]:
-        """The atoms in a cell, by element."""
+        """The number of atoms of each element in the cell, weighted by occupancy."""
         counts: dict[str, float] = defaultdict(float)
         for site, orbit in zip(self.sites, self.orbits, strict=True):
             counts[site.element] += site.occupancy * len(orbit)
@@ -102,37 +121,54 @@ class Structure:
 
     @property
     def formula(self) -> str:
+        """The contents of the whole cell as text, such as "Al12 O18"."""
         return " ".join(f"{element}{count:.4g}" for element, count in self.contents.items())
 
     @property
     def density(self) -> float:
-        """In g/cm³."""
-        return float(1.66054 * sum(gemmi.Element(name).weight * n for name, n in self.contents.items()) / self.volume)
+        """The density, in g/cm³."""
+        mass = sum(gemmi.Element(element).weight * count for element, count in self.contents.items())
+        return float(_DENSITY_FACTOR * mass / self.volume)
 
     @property
     def summary(self) -> str:
-        """The contents and the density, by which a user can tell that a structure was read rightly."""
+        """The formula and the density as text, by which a user can check that a structure was read correctly."""
         return f"{self.formula}, {self.density:.2f} g/cm³"
 
+    def _unrounded_position(self, site: Site, operations: Array) -> Array:
+        """A site's position, moved onto the symmetry element that it misses only because it was rounded."""
+        steps = shortest_steps(operations @ [*site.position, 1] - site.position)
+        near = self._lengths(steps) < _COARSE_ROUNDING
+        coincident = np.abs(steps).max(axis=1) < _FINE_ROUNDING
+        # Copies that lie close together are one atom, unless the occupancy is low enough for them to be a split site.
+        is_split_site = site.occupancy * near.sum() / coincident.sum() <= MAX_TOTAL_OCCUPANCY
+        same_atom = coincident if is_split_site else near | coincident
+        return site.position + steps[same_atom].mean(axis=0)
+
     def _lengths(self, steps: Array) -> Array:
+        """The lengths in Å of fractional steps (..., 3)."""
         return np.linalg.norm(steps @ self.phase.basis.T, axis=-1)
 
     def _check_distances(self) -> None:
-        """Atoms on top of each other mean a wrong origin, setting or unit, or a site that is listed twice."""
-        if min(self.phase.cell[:3]) < 2 * _CLOSEST:
+        """Refuse overlapping atoms. They mean a wrong origin, setting or unit, or a site that is listed twice."""
+        if min(self.phase.cell[:3]) < 2 * _MIN_DISTANCE:
             raise InputError(f"The cell of {self.phase.name} is too small for atoms. Its edges must be in ångström.")
         atoms = np.concatenate(self.orbits)
-        owners = np.repeat(np.arange(len(self.sites)), [len(orbit) for orbit in self.orbits])
-        occupancies = np.array([site.occupancy for site in self.sites])[owners]
+        site_of_atom = np.repeat(np.arange(len(self.sites)), [len(orbit) for orbit in self.orbits])
+        occupancies = np.array([site.occupancy for site in self.sites])[site_of_atom]
         for number, (site, orbit) in enumerate(zip(self.sites, self.orbits, strict=True)):
+            # By symmetry, the first atom of a site stands for all of them.
             distances = self._lengths(shortest_steps(atoms - orbit[0]))
-            distances[np.searchsorted(owners, number)] = np.inf
-            # Split sites may lie close together, if no two of them are filled at once.
-            rivals = np.where(distances < _CLOSEST, occupancies, 0)
-            total = site.occupancy + max(rivals.max(), rivals[distances < _CLOSEST / 2].sum())
-            if total > FULL:
+            itself = np.searchsorted(site_of_atom, number)
+            distances[itself] = np.inf
+            # Split sites may lie close together, if no two of them are filled at once. The atoms within half the
+            # distance all overlap each other too, so their occupancies add up.
+            overlapping = np.where(distances < _MIN_DISTANCE, occupancies, 0)
+            total = site.occupancy + max(overlapping.max(), overlapping[distances < _MIN_DISTANCE / 2].sum())
+            if total > MAX_TOTAL_OCCUPANCY:
+                other_site = self.sites[site_of_atom[overlapping.argmax()]]
                 raise InputError(
-                    f"In {self.phase.name}, {site} overlaps an atom of {self.sites[owners[rivals.argmax()]]}, with "
+                    f"In {self.phase.name}, {site} overlaps an atom of {other_site}, with "
                     f"occupancies that add up to {total:.2f}. Check the occupancies, that no site is listed twice, "
                     f"and that the coordinates are for the setting {self.phase.space_group}."
                 )
@@ -140,9 +176,17 @@ class Structure:
 
 def space_operations(phase: Phase) -> Array:
     """The space group as matrices (n, 3, 4) that act on fractional (x, y, z, 1)."""
-    return np.array([op.float_seitz()[:3] for op in gemmi.SpaceGroup(phase.space_group).operations()])
+    operations = gemmi.SpaceGroup(phase.space_group).operations()
+    return np.array([operation.float_seitz()[:3] for operation in operations])
 
 
 def shortest_steps(steps: Array) -> Array:
-    """Fractional steps, less whole cells."""
+    """Fractional steps (..., 3) with whole cells taken off, so that each component is from −0.5 to 0.5."""
     return steps - np.rint(steps)
+
+
+def _without_repeats(positions: Array) -> Array:
+    """Fractional positions (n, 3), without those that coincide with an earlier one."""
+    separations = np.abs(shortest_steps(positions[:, None] - positions)).max(axis=2)
+    repeats_earlier = np.tril(separations < _FINE_ROUNDING / 2, -1).any(axis=1)
+    return positions[~repeats_earlier]

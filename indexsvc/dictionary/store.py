@@ -1,248 +1,349 @@
 """The stored dictionary: a folder of `.npy` arrays and a manifest. docs/formats.md lists them."""
 
 import json
-import threading
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xxhash
-from numpy.typing import DTypeLike
 
-from indexsvc import __version__
 from indexsvc.arrays import Array, spans
 from indexsvc.compiled import for_spans
 from indexsvc.compiled.codes import Codes
+from indexsvc.dictionary.array_file import ArrayFile, damaged
 from indexsvc.dictionary.description import Description, phases_from_json
 from indexsvc.dictionary.lattice import Cells
 from indexsvc.dictionary.remainders import Entries, decode
-from indexsvc.errors import FormatError, InputError
-from indexsvc.files import PathLike, check_version, check_writable, map_npy, reading, release_pages
+from indexsvc.errors import InputError
+from indexsvc.files import PathLike, check_writable, reading, release_pages
 from indexsvc.forward import Detector, ForwardModel, MasterPattern
+from indexsvc.forward.cap import Cap
 
 FORMAT = "indexsvc dictionary"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of a dictionary for one detector
+RINGS_FORMAT_VERSION = 2  # of a ring dictionary, and so the newest that is read
+RINGS = "rings"  # the "kind" in a ring dictionary's manifest
 MANIFEST = "manifest.json"
-_BULK = ("entry_codes", "entry_remainders", "reduced_codes", "fine_codes")
+
+# These are mapped, and checked before their first use. The others are read and checked when a dictionary is opened.
+LARGE_ARRAYS = ("entry_codes", "entry_remainders", "reduced_codes", "fine_codes")
+# These fields of a manifest do not describe the content.
+_OUTSIDE_FINGERPRINT = ("fingerprint", "written_by", "sources")
+
+_CHECKSUM_BLOCK_BYTES = 1 << 26
+_PRELOAD_BLOCK_BYTES = 1 << 25
+_MAX_DECODE_BLOCK = 2048  # entries that one core unpacks at a time
+_MIN_DECODE_BLOCK = 64
 
 
 def is_dictionary(path: PathLike) -> bool:
-    """Whether a folder's manifest says that it is a dictionary."""
+    """Whether `path` is a folder whose manifest says that it is a dictionary."""
     try:
         return json.loads((Path(path) / MANIFEST).read_bytes())["format"] == FORMAT
     except (OSError, ValueError, KeyError, TypeError):
         return False
 
 
+def own_files(folder: Path) -> set[str]:
+    """The names of the files that make up the dictionary in a folder; none if it holds no dictionary."""
+    if not is_dictionary(folder):
+        return set()
+    with reading(folder, "a dictionary"):
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        return {MANIFEST, *(f"{name}.npy" for name in manifest["arrays"])}
+
+
 def check_replaceable(path: PathLike) -> None:
-    """Refuse an output path that holds anything but a dictionary."""
-    check_writable(target := Path(path))
+    """Check that an output path is new, an empty folder, or a dictionary. Hidden files in a dictionary are allowed.
+
+    Raises:
+        InputError: Something else is there, or the dictionary's folder holds other files too.
+        StorageError: The path cannot be written.
+    """
+    target = Path(path)
+    check_writable(target)
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
     if not is_dictionary(target):
-        raise InputError(f"{path} exists and is not a dictionary, so it is left as it is. Choose another --out.")
-    with reading(path, "a dictionary"):
-        own = {MANIFEST, *(f"{name}.npy" for name in json.loads((target / MANIFEST).read_bytes())["arrays"])}
-    if others := sorted(child.name for child in target.iterdir() if child.name not in own and child.name[0] != "."):
+        raise InputError(f"{path} exists and is not a dictionary, so it is left as it is. Choose another `out`.")
+    visible_files = {child.name for child in target.iterdir() if not child.name.startswith(".")}
+    others = sorted(visible_files - own_files(target))
+    if others:
         raise InputError(f"Replacing {path} would delete {others[0]}, which is not part of it. Move that away first.")
 
 
-def _checksum(array: Array) -> str:
-    digest, content = xxhash.xxh3_128(), array.reshape(-1).view(np.uint8)
-    for span in spans(len(content), 1 << 26):
+def array_checksum(array: Array) -> str:
+    """The 128-bit XXH3 of an array's bytes, in hexadecimal."""
+    digest = xxhash.xxh3_128()
+    content = array.reshape(-1).view(np.uint8)
+    for span in spans(len(content), _CHECKSUM_BLOCK_BYTES):
         digest.update(content[span].data)
     return digest.hexdigest()
 
 
-def _fingerprint(manifest: Mapping[str, Any]) -> str:
-    content = {key: value for key, value in manifest.items() if key not in ("fingerprint", "written_by", "sources")}
+def manifest_fingerprint(manifest: Mapping[str, Any]) -> str:
+    """A digest of a manifest. The manifest holds every array's checksum, so this covers the whole dictionary."""
+    content = {key: value for key, value in manifest.items() if key not in _OUTSIDE_FINGERPRINT}
     return xxhash.xxh3_128_hexdigest(json.dumps(content, sort_keys=True).encode())
-
-
-class RowWriter:
-    """A `.npy` file whose rows are written in any order, from any thread, without being held in memory."""
-
-    def __init__(self, path: Path, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        self._path, self._dtype = path, np.dtype(dtype)
-        self._row_bytes = int(np.prod(shape[1:])) * self._dtype.itemsize
-        with path.open("wb") as file:
-            np.lib.format.write_array_header_1_0(
-                file, {"descr": self._dtype.str, "fortran_order": False, "shape": shape}
-            )
-            self._start = file.tell()
-
-    def write(self, first_row: int, rows: Array) -> None:
-        with self._path.open("r+b") as file:
-            file.seek(self._start + first_row * self._row_bytes)
-            file.write(np.ascontiguousarray(rows, dtype=self._dtype).data)
-
-
-class StoreWriter:
-    """Fills a new folder with a dictionary's arrays, and its manifest last."""
-
-    def __init__(self, folder: Path) -> None:
-        folder.mkdir()
-        self._folder = folder
-
-    def rows(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> RowWriter:
-        return RowWriter(self._folder / f"{name}.npy", shape, dtype)
-
-    def put(self, name: str, array: Array) -> None:
-        self.rows(name, array.shape, array.dtype).write(0, array)
-
-    def put_codes(self, name: str, codes: Codes) -> None:
-        self.put(f"{name}_codes", codes.values)
-        self.put(f"{name}_scales", codes.scales)
-
-    def get(self, name: str) -> Array:
-        return np.asarray(map_npy(self._folder / f"{name}.npy"))
-
-    def finish(self, fields: dict[str, Any]) -> None:
-        names = [path.stem for path in sorted(self._folder.iterdir(), key=lambda path: -path.stat().st_size)]
-        records, lock = {}, threading.Lock()
-
-        def record(span: slice) -> None:
-            array = self.get(names[span.start])
-            entry = {"shape": list(array.shape), "dtype": array.dtype.str, "xxh3_128": _checksum(array)}
-            with lock:
-                records[names[span.start]] = entry
-
-        for_spans(record, len(names), 1, 1)
-        manifest = {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
-            **fields,
-            "arrays": dict(sorted(records.items())),
-        }
-        manifest |= {"fingerprint": _fingerprint(manifest), "written_by": f"indexsvc {__version__}"}
-        (self._folder / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
 
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
-    """An open dictionary. Its arrays are mapped read-only, and stay valid even if the folder is replaced."""
+    """An open dictionary, as `open_dictionary`, `build_dictionary` and the importers give it.
+
+    Each entry has two forms, both of unit length over the pixels inside the detector mask. The raw entry is the
+    pattern as it was simulated. The compensated entry has the background, which is the dictionary's first principal
+    component, projected out. A ring dictionary, which has a `description.cap`, holds patterns of one row: the values
+    along its cap's directions. It has no `codes`, `cells` or `entries`.
+
+    The arrays are read-only. The large ones are mapped, and are read from disk as they are needed. They stay valid if a
+    new build replaces the folder. Whatever reads the entries, other than through `arrays`, raises `FormatError` if
+    their files are damaged, and `DictionaryChangedError` if they have been written to since their first use.
+
+    Attributes:
+        path: The folder.
+        description: The phases, the detector, the mask and the number of entries.
+        manifest: The content of manifest.json.
+        arrays: Every stored array, by the name that docs/formats.md gives it.
+
+    Example:
+        >>> import numpy as np
+        >>> from indexsvc.dictionary import open_dictionary
+        >>> dictionary = open_dictionary("nickel")
+        >>> ids = np.array([0, 100, 200])
+        >>> dictionary.patterns(ids).shape
+        (3, 60, 60)
+        >>> dictionary.orientations[ids].shape
+        (3, 4)
+    """
 
     path: Path
     description: Description
     manifest: Mapping[str, Any]
     arrays: dict[str, Array]
+    _files: dict[str, ArrayFile] = field(default_factory=dict, init=False, repr=False)  # of the mapped arrays
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        check_files(self)  # A pickle holds the arrays themselves, and not the open files.
+        return type(self), (self.path, self.description, self.manifest, self.arrays)
+
+    def _checked(self, name: str) -> Array:
+        """An array, once its file is known to be right."""
+        if name in self._files:
+            self._files[name].check()
+        return self.arrays[name]
 
     @property
     def orientations(self) -> Array:
-        """The quaternion (entries, 4) of each entry."""
+        """float64 (entries, 4): the unit quaternions (w, x, y, z) that take the sample frame to the crystal frame."""
         return self.arrays["orientations"]
 
     @property
     def size_bytes(self) -> int:
+        """The size of all the arrays together."""
         return sum(array.nbytes for array in self.arrays.values())
 
     def codes(self, name: str) -> Codes:
-        return Codes(self.arrays[f"{name}_codes"], self.arrays[f"{name}_scales"])
+        """One of the sets of 8-bit vectors that searches read.
+
+        Args:
+            name: "entry" for the compensated entries, "component" for the principal components, "reduced" for the
+                entries in those components, or "coarse" or "fine" for the means of the cells in them.
+
+        Returns:
+            The values, uint8 (vectors, width), and their scales, float32 (vectors,).
+
+        Raises:
+            KeyError: There is no such set.
+        """
+        return Codes(self._checked(f"{name}_codes"), self.arrays[f"{name}_scales"])
 
     def cells(self, name: str) -> Cells:
+        """The entries, grouped into cells of similar orientation for the fast search.
+
+        Args:
+            name: "coarse" or "fine".
+
+        Returns:
+            The IDs of each cell's members.
+
+        Raises:
+            KeyError: There are no such cells.
+        """
         return Cells(self.arrays[f"{name}_members"], self.arrays[f"{name}_bounds"])
 
     @property
     def entries(self) -> Entries:
-        return Entries(*self.codes("entry"), self.arrays["entry_remainders"])
+        """The compensated entries as they are stored, in 16 bits. Their number is `description.entries`."""
+        return Entries(*self.codes("entry"), self._checked("entry_remainders"))
 
     def preload(self, name: str) -> None:
-        """Swap a mapped array for a copy in memory, which NumPy places on huge pages where the system has them."""
-        stored = self.arrays[name]
-        if not stored.flags.owndata:
-            copy = np.empty_like(stored)
-            for span in spans(len(stored), max(1, (1 << 25) // stored[0].nbytes)):
-                copy[span] = stored[span]
-                release_pages(stored)
-            copy.flags.writeable = False
-            self.arrays[name] = copy
+        """Replace a mapped array by a copy in memory, which NumPy places on huge pages where the system has them.
+
+        Args:
+            name: A key of `arrays`. Nothing happens if that array is already in memory.
+
+        Raises:
+            KeyError: There is no such array.
+        """
+        stored = self._checked(name)
+        if name not in self._files or stored is not self._files[name].mapped:
+            return
+        copy = np.empty_like(stored)
+        rows_per_block = max(1, _PRELOAD_BLOCK_BYTES // stored[0].nbytes)
+        for span in spans(len(stored), rows_per_block):
+            copy[span] = stored[span]
+            release_pages(stored)
+        self._files[name].check()
+        copy.flags.writeable = False
+        self.arrays[name] = copy
 
     def compensated(self, ids: slice | Array, factors: Array | None = None, out: Array | None = None) -> Array:
-        """Unit float32 entries (n, pixels) with the first principal component projected out.
+        """Unpack entries with the background projected out.
 
-        Each is multiplied by its factor, if there are any. `out` may have more columns, which are left as they are.
+        Args:
+            ids: Entry IDs (n,), or a slice of them.
+            factors: Floats (n,) to multiply the entries by. Without them each entry has unit length.
+            out: A float32 array (n, at least pixels) to fill. Any further columns are left as they are.
+
+        Returns:
+            float32 (n, pixels), over the pixels inside the detector mask; or `out`, if it is given.
+
+        Raises:
+            IndexError: An ID is negative or beyond the last entry.
+            ValueError: `factors` or `out` does not fit the number of IDs or of pixels.
         """
-        count, pixels, entries = self.description.entries, self.description.pixels, self.entries
-        rows = np.arange(*ids.indices(count)) if isinstance(ids, slice) else np.array(ids, dtype=np.int64)
+        count = self.description.entries
+        pixels = self.description.pixels
+        rows = self._rows(ids)
         if len(rows) and not 0 <= rows.min() <= rows.max() < count:
-            raise IndexError(f"there are {count} entries")
+            raise IndexError(f"An entry ID is out of range: there are {count} entries.")
         scaling = np.ones(len(rows), np.float32) if factors is None else np.array(factors, dtype=np.float32)
         target = np.empty((len(rows), pixels), np.float32) if out is None else out
         if len(target) != len(rows) or len(scaling) != len(rows) or target.shape[1] < pixels:
-            raise ValueError(f"{len(rows)} entries of {pixels} pixels do not fit {target.shape}")
-        for_spans(lambda span: decode(entries, rows[span], scaling[span], pixels, target[span]), len(rows), 2048, 64)
+            raise ValueError(
+                f"{len(rows)} entries of {pixels} pixels do not fit {len(scaling)} factors and an output of shape "
+                f"{target.shape}."
+            )
+        self._unpack(rows, scaling, target)
+        check_files(self)
         return target
 
+    def _rows(self, ids: slice | Array) -> Array:
+        return np.arange(*ids.indices(self.description.entries)) if isinstance(ids, slice) else np.array(ids, np.int64)
+
+    def _unpack(self, rows: Array, factors: Array, out: Array) -> None:
+        entries = self.entries
+        pixels = self.description.pixels
+
+        def decode_block(span: slice) -> None:
+            decode(entries, rows[span], factors[span], pixels, out[span])
+
+        for_spans(decode_block, len(rows), _MAX_DECODE_BLOCK, _MIN_DECODE_BLOCK)
+
+    def raw_weights(self, ids: slice | Array) -> Array:
+        """How much of each raw entry is its compensated form, and how much is the background.
+
+        Args:
+            ids: Entry IDs of any shape, or a slice of them.
+
+        Returns:
+            float32 (..., 2): the two weights.
+        """
+        return self.arrays["raw_weights"][ids]
+
     def raw(self, ids: slice | Array) -> Array:
-        """Unit entries (n, pixels) as they were simulated."""
-        weights = self.arrays["raw_weights"][ids]
+        """Unpack entries as they were simulated, with their background.
+
+        Args:
+            ids: Entry IDs (n,), or a slice of them.
+
+        Returns:
+            float32 (n, pixels), over the pixels inside the detector mask. Each row has unit length.
+
+        Raises:
+            IndexError: An ID is negative or beyond the last entry.
+        """
+        weights = self.raw_weights(ids)
         return self.compensated(ids, weights[:, 0]) + weights[:, 1:] * self.arrays["background"]
 
     def patterns(self, ids: Array) -> Array:
-        """The unit raw entries with these IDs as images (n, rows, columns), which are 0 outside the mask."""
+        """The raw entries as images, to look at or to compare with measured patterns.
+
+        Args:
+            ids: Entry IDs (n,).
+
+        Returns:
+            float32 (n, rows, columns). Each image has unit length, and is 0 outside the detector mask.
+
+        Raises:
+            IndexError: An ID is negative or beyond the last entry.
+        """
         description = self.description
         images = np.zeros((len(ids), *description.shape), np.float32)
         images[:, description.mask] = self.raw(ids)
         return images
 
     def master(self, phase: int) -> MasterPattern | None:
-        """The master pattern that a phase's entries came from; None if they were imported."""
+        """The master pattern that a phase's entries were projected from.
+
+        Args:
+            phase: A position in `description.phases`.
+
+        Returns:
+            The master pattern, averaged over energy and with the dictionary's polarity; None if the entries were
+            imported or there is no such phase.
+        """
         hemispheres = self.arrays.get(f"master_{phase}")
         if hemispheres is None:
             return None
-        return MasterPattern(self.description.phases[phase], hemispheres, self.manifest["phases"][phase]["voltage_kv"])
+        description = self.description
+        voltage_kv = self.manifest["phases"][phase]["voltage_kv"]
+        polarity = description.model.polarity if description.model else "emsoft"
+        return MasterPattern(description.phases[phase], hemispheres, voltage_kv, polarity=polarity)
 
     def verify(self, names: tuple[str, ...] | None = None) -> None:
-        """Read the named arrays, or all, and raise `FormatError` if one differs from its checksum."""
+        """Read arrays in full, and compare them with the checksums in the manifest, even if they have passed before.
+
+        Args:
+            names: Keys of `arrays`. By default all are verified.
+
+        Raises:
+            FormatError: An array is damaged.
+            KeyError: There is no such array.
+        """
         for name in self.arrays if names is None else names:
-            if _checksum(self.arrays[name]) != self.manifest["arrays"][name]["xxh3_128"]:
-                raise FormatError(
-                    f"{self.path / name}.npy is damaged: its checksum is wrong. Build the dictionary again."
-                )
+            if name in self._files:
+                self._files[name].verify()
+            elif array_checksum(self.arrays[name]) != self.manifest["arrays"][name]["xxh3_128"]:
+                raise damaged(self.path / f"{name}.npy")
 
 
-def _read_manifest(path: Path) -> dict[str, Any]:
-    if not path.exists():
-        raise FormatError(f"There is no dictionary at {path}. Make one with: indexsvc build --out {path} ...")
-    if not (path / MANIFEST).is_file():
-        raise FormatError(f"{path} is not a dictionary: a dictionary is a folder with a {MANIFEST}.")
-    try:
-        manifest = json.loads((path / MANIFEST).read_bytes())
-    except ValueError as error:
-        raise FormatError(f"{path / MANIFEST} is truncated or damaged. Build the dictionary again.") from error
-    if manifest.get("format") != FORMAT:
-        raise FormatError(f"{path} is not a dictionary: its {MANIFEST} belongs to something else.")
-    check_version(path, manifest["format_version"], FORMAT_VERSION)
-    if _fingerprint(manifest) != manifest["fingerprint"]:
-        raise FormatError(f"{path / MANIFEST} was changed after it was written. Build the dictionary again.")
-    return dict(manifest)
+def check_files(dictionary: Dictionary) -> None:
+    """Make sure that every mapped array is right. Call it before a search, and again before its answer is given.
+
+    Raises:
+        FormatError: A file was damaged before its first use.
+        DictionaryChangedError: A file has been written to since.
+    """
+    for file in dictionary._files.values():
+        file.check()
 
 
-def open_dictionary(path: PathLike, name: str | None = None) -> Dictionary:
-    """Open a stored dictionary without reading its entries. `name` defaults to the folder's."""
-    path = Path(path)
-    with reading(path, "a dictionary"):
-        manifest = _read_manifest(path)
-        arrays = {}
-        for key, record in manifest["arrays"].items():
-            array = arrays[key] = np.asarray(map_npy(path / f"{key}.npy"))
-            if [list(array.shape), array.dtype.str] != [record["shape"], record["dtype"]]:
-                raise FormatError(f"{path / key}.npy does not match the manifest. Build the dictionary again.")
-        description = Description(
-            name=name or path.resolve().name,
-            fingerprint=manifest["fingerprint"],
-            phases=phases_from_json(manifest["phases"]),
-            phase_entries=tuple(phase["entries"] for phase in manifest["phases"]),
-            mask=arrays["mask"],
-            mean_pattern=arrays["mean_pattern"],
-            detector=manifest["detector"] and Detector(**manifest["detector"]),
-            grid=manifest["grid"],
-            spacing_deg=manifest["spacing_deg"],
-            model=ForwardModel(**manifest["model"]) if manifest.get("model") else None,
-        )
-        dictionary = Dictionary(path, description, manifest, arrays)
-        # Kernels follow the stored IDs without checking them. Everything but the bulk is quick to verify.
-        dictionary.verify(tuple(key for key in arrays if key not in _BULK))
-        return dictionary
+def describe_manifest(name: str, manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Description:
+    """The description of the dictionary that has this manifest and these arrays."""
+    return Description(
+        name=name,
+        fingerprint=manifest["fingerprint"],
+        phases=phases_from_json(manifest["phases"]),
+        phase_entries=tuple(phase["entries"] for phase in manifest["phases"]),
+        mask=arrays["mask"],
+        mean_pattern=arrays["mean_pattern"],
+        detector=Detector(**manifest["detector"]) if manifest["detector"] else None,
+        grid=manifest["grid"],
+        spacing_deg=manifest["spacing_deg"],
+        model=ForwardModel(**manifest["model"]) if manifest.get("model") else None,
+        cap=Cap(**manifest["cap"]) if "cap" in manifest else None,
+    )

@@ -1,43 +1,117 @@
 """A master pattern with its derivatives, for fitting."""
 
-import numpy as np
-from scipy.special import ndtri
+from dataclasses import replace
 
-from indexsvc.arrays import Array
+import numpy as np
+from scipy.special import ndtri, roots_genlaguerre
+
+from indexsvc.arrays import Array, unit
 from indexsvc.crystal.rotations import quaternions_from_vectors
 from indexsvc.forward.lambert import sphere_directions
 from indexsvc.forward.master import MasterPattern
 from indexsvc.forward.projection import Projector, sample_hemispheres
 
-_LARGEST_SIDE = 601  # A larger table would fall out of the cache, for detail that no binned pattern shows.
-_BLUR_SAMPLES = 48
+_LARGEST_SIDE = 601  # A larger table would fall out of the processor's cache, for detail that no binned pattern shows.
+_WIDE_BLUR_DEG = 1  # From this σ on, the next, smaller limit applies.
+_LARGEST_SIDE_OF_WIDE_BLUR = 251
+_BLUR_ROTATIONS = 48  # The blur is the mean over this many rotations.
+_SEQUENCE_STEP = (0.819173, 0.671044, 0.549700)  # Its multiples, modulo 1, fill the unit cube evenly.
+_DIFFERENCE_STEP_PX = 0.6  # The central differences rotate this far each way, in pixels of the grid.
 
 
-def blurred(master: MasterPattern, sigma_deg: float) -> MasterPattern:
-    """The mean over small rotations, which is a Gaussian blur on the sphere whatever the grid's distortion."""
-    side = min(master.hemispheres.shape[1], _LARGEST_SIDE if sigma_deg < 1 else 251)
-    directions = sphere_directions(side)
+def blurred(master: MasterPattern, sigma_deg: float, *, small: bool = False) -> MasterPattern:
+    """Blur a master pattern by averaging it over small rotations.
+
+    Unlike a filter on the image, this is a Gaussian blur on the sphere, whatever the distortion of the grid.
+
+    Args:
+        master: The master pattern.
+        sigma_deg: The σ of the blur. With 0, the pattern is only resampled.
+        small: Use the smaller grid whatever the σ. It is quicker, and enough for patterns of about 60 pixels a side.
+
+    Returns:
+        The pattern without its energies, on a grid with a side of at most 601 pixels, or 251 for a σ of 1° or more.
+    """
+    largest_side = _LARGEST_SIDE_OF_WIDE_BLUR if small or sigma_deg >= _WIDE_BLUR_DEG else _LARGEST_SIDE
+    side = min(master.hemispheres.shape[1], largest_side)
+    return replace(master, hemispheres=blurred_along(master, sigma_deg, sphere_directions(side)), energies=None)
+
+
+def blurred_along(master: MasterPattern, sigma_deg: float, directions: Array) -> Array:
+    """The float32 values (...) of a master pattern along unit vectors (..., 3), after the blur of `blurred`."""
     if not sigma_deg:
-        return MasterPattern(master.phase, sample_hemispheres(master.hemispheres, directions), master.voltage_kv)
+        return sample_hemispheres(master.hemispheres, directions)
     project = Projector(master, directions)
-    # An even sequence, and its mirror image so that the blur shifts nothing.
-    turns = ndtri((0.5 + np.arange(1, _BLUR_SAMPLES // 2 + 1)[:, None] * [0.819173, 0.671044, 0.549700]) % 1)
-    turns *= np.radians(sigma_deg) / np.sqrt(np.mean(turns**2, axis=0))
-    total = sum(project(quaternions_from_vectors(np.stack([turn, -turn]))).sum(axis=0) for turn in turns)
-    return MasterPattern(master.phase, np.reshape(total, (2, side, side)) / _BLUR_SAMPLES, master.voltage_kv)
+    total = np.zeros(directions.size // 3, np.float32)
+    for vector in _gaussian_rotation_vectors(_BLUR_ROTATIONS // 2, sigma_deg):
+        # Each rotation is paired with its inverse, so that the blur shifts nothing.
+        pair = quaternions_from_vectors(np.stack([vector, -vector]))
+        total += project(pair).sum(axis=0)
+    return total.reshape(directions.shape[:-1]) / _BLUR_ROTATIONS
+
+
+def evenly_blurred_along(master: MasterPattern, sigma_deg: float, directions: Array) -> Array:
+    """`blurred_along` for a narrow blur that must be the same in every direction, so as to favour no variant.
+
+    It is a Gaussian quadrature: three shells of rotations, towards the corners and the faces of an icosahedron.
+    """
+    if not sigma_deg:
+        return sample_hemispheres(master.hemispheres, directions)
+    golden = (1 + 5**0.5) / 2
+    corners = [np.roll([0, 1, sign * golden], shift) for sign in (1, -1) for shift in range(3)]
+    faces = [np.roll([0, golden, sign / golden], shift) for sign in (1, -1) for shift in range(3)]
+    faces += [np.array([1, y, z]) for y in (1, -1) for z in (1, -1)]
+    axes = unit(np.array(corners + faces, float))  # Each stands for its opposite too.
+    both = np.repeat([25 / 840, 27 / 840], [len(corners), len(faces)])
+    half_squares, shell_weights = roots_genlaguerre(3, 0.5)
+
+    project = Projector(master, directions)
+    total = np.zeros(directions.size // 3, np.float32)
+    on_shells = both, both, np.full(len(corners), 1 / 12)  # The outer shell weighs too little to need the faces.
+    for half_square, shell_weight, weights in zip(
+        half_squares, shell_weights / shell_weights.sum(), on_shells, strict=True
+    ):
+        for axis, weight in zip(axes, weights, strict=False):
+            vector = axis * np.radians(sigma_deg) * np.sqrt(2 * half_square)
+            pair = project(quaternions_from_vectors(np.stack([vector, -vector])))
+            total += np.float32(shell_weight * weight) * pair.sum(axis=0)
+    return total.reshape(directions.shape[:-1])
+
+
+def _gaussian_rotation_vectors(count: int, sigma_deg: float) -> Array:
+    """Rotation vectors (count, 3) in radians, spread evenly over a Gaussian. scipy.stats.qmc is slow to import."""
+    uniform = (0.5 + np.arange(1, count + 1)[:, None] * _SEQUENCE_STEP) % 1
+    vectors = ndtri(uniform)
+    vectors *= np.radians(sigma_deg) / np.sqrt(np.mean(vectors**2, axis=0))
+    return vectors
 
 
 def gradient_table(master: MasterPattern, sigma_deg: float = 0) -> Array:
-    """float32 (2, side, side, 4): the blurred pattern, standardised, and its derivatives by turns about x, y and z.
+    """Tabulate a master pattern with its derivatives by rotation, for `project_with_slopes`.
 
-    Turning an orientation q into exp(ω)·q changes the intensity along a crystal direction d by ω · (d × ∇M). The table
+    Rotating an orientation q to exp(ω)·q changes the intensity along a crystal direction d by ω · (d × ∇M). The table
     holds that cross product, so one lookup gives a pixel's value and its row of the Jacobian.
+
+    Args:
+        master: The master pattern M.
+        sigma_deg: The σ of a blur that is applied first; see `blurred`.
+
+    Returns:
+        float32 (2, side, side, 4): the pattern, scaled to a mean of 0 and a standard deviation of 1, and then its
+        derivatives by rotations about x, y and z, per radian.
     """
-    smooth = blurred(master, sigma_deg)
-    side, values = smooth.hemispheres.shape[1], smooth.hemispheres
-    project, step = Projector(smooth, sphere_directions(side)), np.pi / (side - 1) * 0.6
-    ahead, behind = (project(quaternions_from_vectors(sign * step * np.eye(3))) for sign in (1, -1))
-    slopes = ((ahead - behind) / np.float32(2 * step)).T.reshape(2, side, side, 3)
-    return np.ascontiguousarray(
-        np.concatenate([(values - values.mean())[..., None], slopes], axis=-1) / values.std(), np.float32
-    )
+    return tabulate(blurred(master, sigma_deg))
+
+
+def tabulate(smooth: MasterPattern) -> Array:
+    """The `gradient_table` of a master pattern that `blurred` has already given."""
+    values = smooth.hemispheres
+    side = values.shape[1]
+    project = Projector(smooth, sphere_directions(side))
+    step_rad = np.pi / (side - 1) * _DIFFERENCE_STEP_PX
+    ahead = project(quaternions_from_vectors(step_rad * np.eye(3)))
+    behind = project(quaternions_from_vectors(-step_rad * np.eye(3)))
+    slopes = ((ahead - behind) / np.float32(2 * step_rad)).T.reshape(2, side, side, 3)
+    table = np.concatenate([(values - values.mean())[..., None], slopes], axis=-1)
+    table /= values.std()
+    return np.ascontiguousarray(table, np.float32)

@@ -1,4 +1,8 @@
-"""The square Lambert projection of a hemisphere (Roşca 2010), on which master patterns are stored."""
+"""The square Lambert projection of a hemisphere (Roşca 2010), on which master patterns are stored.
+
+It maps each circle of latitude to a square ring. Of a point's two coordinates, the larger in magnitude (the major one)
+gives the latitude, and the ratio of the other (the minor one) to it gives the azimuth.
+"""
 
 import math
 
@@ -7,18 +11,23 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.compiled import kernel
 
-_F = np.float32
+_F32 = np.float32  # A bare number would widen a kernel's arithmetic to float64.
 
 
 def grid_directions(side: int) -> Array:
     """The unit vectors (side, side, 3) of the northern grid. Columns run along x and rows along y."""
-    b, a = np.meshgrid(*[np.linspace(-1, 1, side)] * 2, indexing="ij")
-    wide = np.abs(a) >= np.abs(b)
-    major, minor = np.where(wide, a, b), np.where(wide, b, a)
-    turn = np.pi / 4 * minor / np.where(major == 0, 1, major)
+    axis = np.linspace(-1, 1, side)
+    b, a = np.meshgrid(axis, axis, indexing="ij")
+    x_is_major = np.abs(a) >= np.abs(b)
+    major = np.where(x_is_major, a, b)
+    minor = np.where(x_is_major, b, a)
+    azimuth = np.pi / 4 * minor / np.where(major == 0, 1, major)  # It is measured from the major axis.
     radius = major * np.sqrt(2 - major**2)
-    along, across = radius * np.cos(turn), radius * np.sin(turn)
-    return np.stack([np.where(wide, along, across), np.where(wide, across, along), 1 - major**2], axis=-1)
+    along_major = radius * np.cos(azimuth)
+    along_minor = radius * np.sin(azimuth)
+    x = np.where(x_is_major, along_major, along_minor)
+    y = np.where(x_is_major, along_minor, along_major)
+    return np.stack([x, y, 1 - major**2], axis=-1)
 
 
 def sphere_directions(side: int) -> Array:
@@ -29,14 +38,22 @@ def sphere_directions(side: int) -> Array:
 
 @kernel
 def to_square(x: np.float32, y: np.float32, z: np.float32) -> tuple[np.float32, np.float32]:
-    """A unit vector's place in [-1, 1]² on its own hemisphere. Free of branches and calls, so that loops vectorise."""
-    ax, ay = abs(x), abs(y)
-    wide = ax >= ay
-    major = _F(math.sqrt((x * x + y * y) / (_F(1) + abs(z))))  # √(1 − |z|), without cancellation at the poles
-    t = (ay if wide else ax) / ((ax if wide else ay) + _F(1e-30))
+    """A unit vector's coordinates, along x and along y, in the square [−1, 1]² of its own hemisphere.
+
+    It compiles without branches or calls, so that the loops around it vectorise.
+    """
+    abs_x, abs_y = abs(x), abs(y)
+    x_is_major = abs_x >= abs_y
+    major = _F32(math.sqrt((x * x + y * y) / (_F32(1) + abs(z))))  # √(1 − |z|), without cancellation at the poles
+    smaller = abs_y if x_is_major else abs_x
+    larger = abs_x if x_is_major else abs_y
+    t = smaller / (larger + _F32(1e-30))
+    # The minor coordinate is major × 4/π × atan(t). On [0, 1], this least-squares polynomial is good to 1e-6.
     s = t * t
-    # 4/π · atan(t) on [0, 1]: a least-squares polynomial, good to 1e-6
-    series = _F(-0.16801493) + s * (_F(0.10058477) + s * (_F(-0.04215009) + s * _F(0.00847732)))
-    minor = major * t * (_F(1.27323397) + s * (_F(-0.42419250) + s * (_F(0.25206172) + s * series)))
-    a, b = (major if wide else minor), (minor if wide else major)
-    return (a if x >= 0 else -a), (b if y >= 0 else -b)
+    higher_terms = _F32(-0.16801493) + s * (_F32(0.10058477) + s * (_F32(-0.04215009) + s * _F32(0.00847732)))
+    minor = major * t * (_F32(1.27323397) + s * (_F32(-0.42419250) + s * (_F32(0.25206172) + s * higher_terms)))
+    a = major if x_is_major else minor
+    b = minor if x_is_major else major
+    signed_a = a if x >= 0 else -a
+    signed_b = b if y >= 0 else -b
+    return signed_a, signed_b

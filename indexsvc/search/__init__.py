@@ -1,10 +1,11 @@
-"""Top-k search of a dictionary: exact, ivf and fast, on the CPU or on GPUs.
+"""Finding the k dictionary entries that best match each pattern, in the modes exact, ivf and fast.
 
-Importing this package does not import FAISS, so clients can share its types.
+Importing this package does not import FAISS, so clients can use its types.
 """
 
 from indexsvc.search.devices import Devices
 from indexsvc.search.engine import Engine
+from indexsvc.search.gpu_check import check_gpu
 from indexsvc.search.request import MAX_K, MODES, SPACES, Hits, SearchOptions
 
-__all__ = ["MAX_K", "MODES", "SPACES", "Devices", "Engine", "Hits", "SearchOptions"]
+__all__ = ["MAX_K", "MODES", "SPACES", "Devices", "Engine", "Hits", "SearchOptions", "check_gpu"]

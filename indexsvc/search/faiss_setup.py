@@ -1,10 +1,14 @@
-"""Imports FAISS, with its threads budgeted alongside ours."""
+"""Importing FAISS, and limiting it to as many threads as our own kernels use."""
 
 import functools
 import os
 from typing import Any
 
 from indexsvc.compiled import thread_count
+
+# Below this many query values (patterns × pixels), FAISS does without BLAS. With its own threshold, a search of 5 to 35
+# patterns is several times slower.
+_BLAS_THRESHOLD = 12_000
 
 
 @functools.cache
@@ -13,8 +17,7 @@ def _import_faiss() -> Any:
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     import faiss
 
-    # Below this many query values FAISS does without BLAS. Its default is several times slower for 5 to 35 patterns.
-    faiss.cvar.distance_compute_blas_threshold = min(faiss.cvar.distance_compute_blas_threshold, 12_000)
+    faiss.cvar.distance_compute_blas_threshold = min(faiss.cvar.distance_compute_blas_threshold, _BLAS_THRESHOLD)
     return faiss
 
 

@@ -10,71 +10,111 @@ from indexsvc.compiled.codes import QueryCodes, encode_queries, products
 from indexsvc.dictionary import Dictionary
 from indexsvc.dictionary.compensation import compensate
 
+_MIN_SCORE_VARIANCE = 1e-12  # keeps a spread above zero
+
 
 @dataclass(frozen=True)
-class Queries:
+class Compensated:
     """The usable patterns of a batch. Each row depends on its own pattern alone, never on the rest of the batch.
 
+    A pattern is unusable if it is uniform, not finite, or nothing but background.
+
     Attributes:
-        rows: Where they were in the batch.
-        vectors: float32 (n, pixels): unit compensated patterns.
-        weights: float32 (n, 2): the unit raw pattern is `weights[0]` × vector + `weights[1]` × background.
-        codes: The vectors in 8 bits.
-        reduced: float32 (n, components): the vectors in the leading components.
-        spread: float32 (n,): the root mean square of each query's scores over the whole dictionary.
+        rows: Integers (n,): where the patterns are in the batch.
+        vectors: float32 (n, pixels): the compensated patterns, of unit length.
+        weights: float32 (n, 2): the unit raw pattern is `weights[:, 0]` × vector + `weights[:, 1]` × background.
     """
 
     rows: Array
     vectors: Array
     weights: Array
+
+
+@dataclass(frozen=True)
+class Searchable(Compensated):
+    """The same with `spread`, float32 (n,): the root mean square of each one's scores over the whole dictionary."""
+
+    spread: Array
+
+
+@dataclass(frozen=True)
+class Queries(Searchable):
+    """The usable patterns of a batch, for a dictionary of one detector's patterns.
+
+    Attributes:
+        codes: The vectors in 8 bits.
+        reduced: float32 (n, components): the vectors in the leading components, as many as a coarse cell has.
+    """
+
     codes: QueryCodes
     reduced: Array
-    spread: Array
+
+
+def compensated_patterns(patterns: Array, dictionary: Dictionary) -> tuple[Compensated, Array]:
+    """The usable ones of patterns (n, rows, columns), and the mean similarity (n,) of every pattern."""
+    count = len(patterns)
+    mask = dictionary.description.mask
+    flat = patterns.reshape(count, -1)
+    with np.errstate(over="ignore"):
+        vectors = (flat if mask.all() else flat.compress(mask.ravel(), axis=1)).astype(np.float32, order="C")
+    mean_similarity = np.empty(count, np.float32)
+    has_contrast = np.empty(count, bool)
+    _measure_raw(vectors, dictionary.description.mean_pattern[mask], mean_similarity, has_contrast)
+
+    weights = np.empty((count, 2), np.float32)
+    compensate(vectors, dictionary.arrays["background"], weights)
+    usable = np.flatnonzero(has_contrast & (weights[:, 0] > 0))
+    if len(usable) < count:
+        vectors = vectors[usable]
+        weights = weights[usable]
+    return Compensated(usable, vectors, weights), mean_similarity
 
 
 class QueryMaker:
     """Makes queries for one dictionary."""
 
     def __init__(self, dictionary: Dictionary) -> None:
-        mask = dictionary.description.mask
-        self._pixels = None if mask.all() else np.flatnonzero(mask)
-        self._background = dictionary.arrays["background"]
-        self._mean = np.ascontiguousarray(dictionary.description.mean_pattern[mask])
-        self._components = dictionary.codes("component").first(len(dictionary.arrays["component_variances"]))
+        self._dictionary = dictionary
         self._variances = dictionary.arrays["component_variances"]
-        others = len(self._background) - int(np.count_nonzero(self._variances))
-        self._other_variance = max(0.0, 1 - float(self._variances.sum())) / max(1, others)
+        self._components = dictionary.codes("component").first(len(self._variances))
+        # Entries have unit length, so their variances add up to 1. What the leading components leave is taken to be
+        # spread evenly over all the other directions.
+        other_directions = dictionary.description.pixels - int(np.count_nonzero(self._variances))
+        remaining_variance = max(0.0, 1 - float(self._variances.sum()))
+        self._other_variance = remaining_variance / max(1, other_directions)
 
     def __call__(self, patterns: Array) -> tuple[Queries, Array]:
-        """The queries of patterns (n, rows, columns), and the mean similarity (n,) of every pattern."""
-        flat = patterns.reshape(len(patterns), -1)
-        with np.errstate(over="ignore"):
-            vectors = (flat if self._pixels is None else flat.take(self._pixels, axis=1)).astype(np.float32, order="C")
-        similarity, varied = np.empty(len(flat), np.float32), np.empty(len(flat), bool)
-        _measure(vectors, self._mean, similarity, varied)
-        weights = np.empty((len(flat), 2), np.float32)
-        compensate(vectors, self._background, weights)
-        rows = np.flatnonzero(varied & (weights[:, 0] > 0))
-        if len(rows) < len(flat):
-            vectors, weights = vectors[rows], weights[rows]
-        codes = encode_queries(vectors)
+        """The queries of patterns (n, rows, columns), and the mean similarity (n,) of every pattern, usable or not."""
+        usable, mean_similarity = compensated_patterns(patterns, self._dictionary)
+        codes = encode_queries(usable.vectors)
         reduced = products(codes, self._components)
-        # A smooth pattern lies along the strong components, and so scores higher by chance than white noise does.
+        return Queries(
+            usable.rows, usable.vectors, usable.weights, self._spread(reduced), codes, reduced
+        ), mean_similarity
+
+    def _spread(self, reduced: Array) -> Array:
+        """The root mean square of each query's scores over the dictionary, estimated without computing them.
+
+        A smooth pattern lies along the strong components, and so scores higher by chance than white noise does.
+        """
         squares = np.square(reduced)
-        variance = (squares * self._variances).sum(axis=1) + np.maximum(
-            1 - squares.sum(axis=1), 0
-        ) * self._other_variance
-        return Queries(rows, vectors, weights, codes, reduced, np.sqrt(np.maximum(variance, 1e-12))), similarity
+        from_leading = (squares * self._variances).sum(axis=1)
+        from_others = np.maximum(1 - squares.sum(axis=1), 0) * self._other_variance
+        return np.sqrt(np.maximum(from_leading + from_others, _MIN_SCORE_VARIANCE))
 
 
 @kernel
-def _measure(patterns: Array, mean: Array, similarity: Array, varied: Array) -> None:
+def _measure_raw(patterns: Array, mean_pattern: Array, mean_similarity: Array, has_contrast: Array) -> None:
+    """Fill in each raw pattern's mean similarity (equation 3 of the paper), and whether any two pixels differ."""
     for n in range(len(patterns)):
-        pattern, first = patterns[n], patterns[n, 0]
-        square = along = 0.0
+        pattern = patterns[n]
+        first_pixel = patterns[n, 0]
+        square = 0.0
+        along = 0.0
         different = 0
         for i in range(len(pattern)):
             square += np.float64(pattern[i]) * pattern[i]
-            along += np.float64(pattern[i]) * mean[i]
-            different += pattern[i] != first
-        similarity[n], varied[n] = along / np.sqrt(square), different > 0
+            along += np.float64(pattern[i]) * mean_pattern[i]
+            different += pattern[i] != first_pixel
+        mean_similarity[n] = along / np.sqrt(square)
+        has_contrast[n] = different > 0

@@ -1,8 +1,11 @@
 """The lattice walk: a best-first search along the links between neighbouring orientations, on 8-bit codes.
 
-A pattern's best matches form a peak in orientation space, or one for each grain that contributes to it. The walk scores
-its seeds, then the links of the best entry not yet expanded, until the upper part of its beam is expanded; the
-lower part borders on that. A rival peak's seed may lie below the beam, so promising seeds are also followed uphill.
+A pattern's best matches form a peak in orientation space, or one peak for each grain that contributes to it. The walk
+keeps a beam, which is the list of the best entries that it has scored. To expand an entry is to score its neighbours.
+
+The walk scores its seeds, and then expands the best entry that it has not yet expanded, until the upper part of the
+beam is all expanded; the lower part borders on that. The seed of a competing peak may score too little to enter the
+beam, so promising seeds are also followed uphill.
 """
 
 import numpy as np
@@ -10,9 +13,18 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.compiled import kernel
 from indexsvc.compiled.simd import dot4, prefetch
-from indexsvc.dictionary.remainders import Entries, exact_dot
 
-_VISITS_PER_BEAM_SLOT = 48  # The most that a walk may visit. It ends early only on patterns that match nothing.
+# The most entries that a walk may visit. Only patterns that match nothing reach this limit.
+_VISITS_PER_BEAM_ENTRY = 48
+_VISITS_PER_SEED = 8
+
+_MIN_SLOTS = 64  # of the hash table, whose size is a power of two
+_HASH_MULTIPLIER = 2654435761  # a prime near 2³² over the golden ratio, which scatters consecutive IDs
+_HASH_SHIFT = 12  # low bits of the product that are dropped
+
+_CACHE_LINE_BYTES = 64
+_SCALE_BYTES = 4  # a float32
+_LINK_BYTES = 4  # an int32
 
 
 @kernel
@@ -23,136 +35,137 @@ def walk(
     scales: Array,
     links: Array,
     seeds: Array,
-    promising: float,
+    climb_fraction: float,
     depth: int,
     ids: Array,
     scores: Array,
 ) -> None:
-    """Fill the beams `ids` and `scores` (queries, beam), best first. Scores are in steps of each query's scale.
+    """Find each query's best entries by walking uphill from its seeds. No bounds are checked.
 
     Args:
-        queries, starts: From `QueryCodes`.
-        values, scales: The entries' `Codes`.
+        queries: int8 (queries, width): the `values` of the queries' codes.
+        starts: int32 (queries,): the `starts` of those codes.
+        values: uint8 (entries, width): the `values` of the entries' codes.
+        scales: float32 (entries,): the `scales` of those codes.
+        links: int32 (entries, neighbours): the IDs of each entry's nearest orientations.
         seeds: int32 (queries, n): the entries to start from, padded with −1.
-        promising: A seed is followed uphill if it scores this share of the beam's worst.
-        depth: How many of the beam's best to expand.
+        climb_fraction: A seed is followed uphill if it scores this fraction of the beam's worst.
+        depth: How many of the beam's best entries to expand.
+        ids: int32 (queries, beam size), which receives each beam, best first and padded with −1.
+        scores: float32 (queries, beam size), which receives their scores in units of the query's scale, and NaN for
+            the padding.
     """
-    width, beam_size, link_count = values.shape[1], ids.shape[1], links.shape[1]
-    budget = _VISITS_PER_BEAM_SLOT * beam_size + 8 * seeds.shape[1]
-    slots = 64
-    while slots < 2 * (budget + link_count):
+    width = values.shape[1]
+    beam_size = ids.shape[1]
+    link_count = links.shape[1]
+    max_visits = _VISITS_PER_BEAM_ENTRY * beam_size + _VISITS_PER_SEED * seeds.shape[1]
+
+    # Visited entries are kept in an open-addressed hash table that is at most half full, and are known by their slots.
+    slots = _MIN_SLOTS
+    while slots < 2 * (max_visits + link_count):
         slots *= 2
-    # Visited entries live in an open-addressed hash table, and are known by their slots.
-    entry_of, score_of = np.full(slots, -1, np.int32), np.empty(slots, np.float32)
-    expanded, used = np.empty(slots, np.bool_), np.empty(slots, np.int32)
-    beam = np.empty(beam_size + 1, np.int32)
-    base = values.ctypes.data
+    entry_of = np.full(slots, -1, np.int32)  # −1 marks an empty slot.
+    score_of = np.empty(slots, np.float32)
+    is_expanded = np.empty(slots, np.bool_)
+    visits = np.empty(slots, np.int32)  # the slots, in the order in which they were claimed
+    beam = np.empty(beam_size + 1, np.int32)  # slots, best first, with room for the one that drops out
+    entries_address = values.ctypes.data
 
     for q in range(len(queries)):
-        query = queries.ctypes.data + q * width
-        visited = scored = filled = next_seed = 0
-        climber = chosen = -1
+        query_address = queries.ctypes.data + q * width
+        visited = 0  # the length of `visits`
+        scored = 0  # how many of the visits have a score
+        beam_length = 0
+        next_seed = 0  # the first seed that has not been considered for a climb
+        climber = -1  # the slot that a climb from a seed has reached; −1 between climbs
+        chosen = -1  # the slot to expand; −1 at first, when the seeds are visited
         while True:
-            # Claim slots for the entries to visit: the seeds at first, then the links of the chosen entry.
+            # 1. Claim a slot for each new entry, and start to fetch it from memory. The entries are the seeds at first,
+            # and afterwards the neighbours of the chosen entry.
             for j in range(seeds.shape[1] if chosen < 0 else link_count):
                 entry = seeds[q, j] if chosen < 0 else links[entry_of[chosen], j]
-                slot = _find(entry_of, entry)
+                slot = _find_slot(entry_of, entry)
                 if entry >= 0 and entry_of[slot] < 0:
-                    entry_of[slot], expanded[slot], used[visited] = entry, False, slot
+                    entry_of[slot] = entry
+                    is_expanded[slot] = False
+                    visits[visited] = slot
                     visited += 1
-                    prefetch(base + entry * width)
-                    prefetch(base + entry * width + 64)
-                    prefetch(scales.ctypes.data + entry * 4)
-                    prefetch(links.ctypes.data + entry * link_count * 4)
+                    prefetch(entries_address + entry * width)
+                    prefetch(entries_address + entry * width + _CACHE_LINE_BYTES)
+                    prefetch(scales.ctypes.data + entry * _SCALE_BYTES)
+                    prefetch(links.ctypes.data + entry * link_count * _LINK_BYTES)
 
-            # Score them four at a time, and let the good ones into the beam.
+            # 2. Score them four at a time, repeating the last to fill the four, and insert each into the beam.
             while scored < visited:
                 last = visited - 1
                 dots = dot4(
-                    query,
-                    base + entry_of[used[scored]] * width,
-                    base + entry_of[used[min(scored + 1, last)]] * width,
-                    base + entry_of[used[min(scored + 2, last)]] * width,
-                    base + entry_of[used[min(scored + 3, last)]] * width,
+                    query_address,
+                    starts[q],
+                    entries_address + entry_of[visits[scored]] * width,
+                    entries_address + entry_of[visits[min(scored + 1, last)]] * width,
+                    entries_address + entry_of[visits[min(scored + 2, last)]] * width,
+                    entries_address + entry_of[visits[min(scored + 3, last)]] * width,
                     width,
                 )
                 for j in range(min(4, visited - scored)):
-                    slot = used[scored]
+                    slot = visits[scored]
                     scored += 1
-                    score_of[slot] = np.float32(dots[j] + starts[q]) * scales[entry_of[slot]]
-                    at = filled
-                    while at > 0 and score_of[beam[at - 1]] < score_of[slot]:
-                        beam[at] = beam[at - 1]
-                        at -= 1
-                    beam[at] = slot
-                    filled = min(filled + 1, beam_size)
+                    score_of[slot] = np.float32(dots[j]) * scales[entry_of[slot]]
+                    rank = beam_length
+                    while rank > 0 and score_of[beam[rank - 1]] < score_of[slot]:
+                        beam[rank] = beam[rank - 1]
+                        rank -= 1
+                    beam[rank] = slot
+                    beam_length = min(beam_length + 1, beam_size)
 
-            if visited >= budget:
+            if visited >= max_visits:
                 break
 
-            # Choose what to expand: the beam's best, or else the highest point known above a promising seed.
+            # 3. Choose the best entry in the upper part of the beam that is not yet expanded.
             chosen = -1
-            for j in range(min(filled, depth)):
-                if not expanded[beam[j]]:
+            for j in range(min(beam_length, depth)):
+                if not is_expanded[beam[j]]:
                     chosen = beam[j]
                     break
+
+            # 4. If there is none, climb from each promising seed, and choose the highest entry known above it.
             while chosen < 0 and (climber >= 0 or next_seed < seeds.shape[1]):
-                if climber < 0:
+                if climber < 0:  # Start from the next seed, unless it is padding or scores too little.
                     next_seed += 1
                     if seeds[q, next_seed - 1] < 0:
                         continue
-                    climber = _find(entry_of, seeds[q, next_seed - 1])
-                    if score_of[climber] < promising * score_of[beam[filled - 1]]:
+                    climber = _find_slot(entry_of, seeds[q, next_seed - 1])
+                    if score_of[climber] < climb_fraction * score_of[beam[beam_length - 1]]:
                         climber = -1
                         continue
-                higher = climber
+                highest = climber
                 for j in range(link_count):
-                    slot = _find(entry_of, links[entry_of[climber], j])
-                    if entry_of[slot] >= 0 and score_of[slot] > score_of[higher]:
-                        higher = slot
-                if higher != climber:
-                    climber = -1 if expanded[higher] else higher
-                elif expanded[climber]:
+                    slot = _find_slot(entry_of, links[entry_of[climber], j])
+                    if entry_of[slot] >= 0 and score_of[slot] > score_of[highest]:
+                        highest = slot
+                if highest != climber:  # Move up, unless that leads onto a slope that is already explored.
+                    climber = -1 if is_expanded[highest] else highest
+                elif is_expanded[climber]:  # Every neighbour is lower, so this is the summit.
                     climber = -1
-                else:
+                else:  # A neighbour that has no score yet may be higher.
                     chosen = climber
             if chosen < 0:
                 break
-            expanded[chosen] = True
+            is_expanded[chosen] = True
 
+        # Give the beam as the answer, and empty the table for the next query.
         for j in range(beam_size):
-            ids[q, j] = entry_of[beam[j]] if j < filled else -1
-            scores[q, j] = score_of[beam[j]] if j < filled else np.nan
+            ids[q, j] = entry_of[beam[j]] if j < beam_length else -1
+            scores[q, j] = score_of[beam[j]] if j < beam_length else np.nan
         for j in range(visited):
-            entry_of[used[j]] = -1
+            entry_of[visits[j]] = -1
 
 
 @kernel
-def _find(entry_of: Array, entry: int) -> int:
-    """The slot that holds an entry, or the empty one where it belongs."""
-    mask = len(entry_of) - 1
-    slot = (entry * 2654435761 >> 12) & mask
+def _find_slot(entry_of: Array, entry: int) -> int:
+    """The slot of the hash table that holds an entry, or the empty one where it belongs."""
+    slot_mask = len(entry_of) - 1
+    slot = (entry * _HASH_MULTIPLIER >> _HASH_SHIFT) & slot_mask
     while entry_of[slot] >= 0 and entry_of[slot] != entry:
-        slot = (slot + 1) & mask
+        slot = (slot + 1) & slot_mask
     return slot
-
-
-@kernel
-def settle_first_place(vectors: Array, steps: Array, entries: Entries, ids: Array, scores: Array) -> None:
-    """Where rounding could have changed the winner, rescore the contenders in full and sort the list again."""
-    for q in range(len(ids)):
-        # Rounding to a step s adds s / √12 to a unit dot product. This is five deviations of a difference of two.
-        margin = 2 * np.hypot(steps[q], entries.scales[ids[q, 0]])
-        contenders = 1
-        while contenders < ids.shape[1] and scores[q, contenders] > scores[q, 0] - margin:
-            contenders += 1
-        if contenders == 1:
-            continue
-        for j in range(contenders):
-            scores[q, j] = exact_dot(vectors[q], entries, ids[q, j])
-        for j in range(1, ids.shape[1]):
-            entry, score, at = ids[q, j], scores[q, j], j
-            while at > 0 and scores[q, at - 1] < score:
-                ids[q, at], scores[q, at] = ids[q, at - 1], scores[q, at - 1]
-                at -= 1
-            ids[q, at], scores[q, at] = entry, score

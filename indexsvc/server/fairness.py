@@ -1,32 +1,41 @@
-"""Sharing time between contenders."""
+"""Fair-share scheduling: dividing the server's time equally between those who wait for it."""
 
 from collections.abc import Collection, Hashable
 from typing import Generic, TypeVar
 
 K = TypeVar("K", bound=Hashable)
 
+_MAX_DEPARTED = 256  # The charges of absent contenders are forgotten when there are more of them than this.
+
 
 class FairShare(Generic[K]):
-    """Picks the contender that has been charged least, so each gets an equal share of the charges.
+    """Ranks contenders by how much they have been charged. Serving the first each time gives all equal charges.
 
-    One that was idle returns level with the rest, less a little `credit`. It cannot save up a claim to shut them out,
-    and it keeps any debt from its last turn.
+    A contender that was idle returns level with the rest, less a little credit. So it cannot save up a claim that
+    would shut the others out. It does keep any debt from the last time that it was served.
+
+    Args:
+        credit: The head start of a new or returning contender, in the unit of the charges.
     """
 
     def __init__(self, credit: float) -> None:
         self._credit = credit
         self._charged: dict[K, float] = {}
-        self._clock = 0.0
+        self._level = 0.0  # The charge of the contender that was last ranked first. It never falls.
 
     def order(self, contenders: Collection[K]) -> list[K]:
-        """The contenders, most deserving first."""
-        floor = self._clock - self._credit
+        """The contenders, from the least charged to the most. There must be at least one."""
+        floor = self._level - self._credit
         self._charged = {key: charged for key, charged in self._charged.items() if charged > floor}
-        ranked = sorted(contenders, key=lambda key: self._charged.setdefault(key, floor))
-        self._clock = max(self._clock, self._charged[ranked[0]])
-        if len(self._charged) > len(contenders) + 256:  # Forget the departed, who would otherwise pile up.
+        for key in contenders:
+            self._charged.setdefault(key, floor)
+        ranked = sorted(contenders, key=lambda key: self._charged[key])
+        self._level = max(self._level, self._charged[ranked[0]])
+        if len(self._charged) > len(contenders) + _MAX_DEPARTED:
             self._charged = {key: self._charged[key] for key in contenders}
         return ranked
 
     def charge(self, key: K, amount: float) -> None:
-        self._charged[key] = self._charged.get(key, self._clock - self._credit) + amount
+        """Add to what a contender has been charged."""
+        floor = self._level - self._credit
+        self._charged[key] = self._charged.get(key, floor) + amount

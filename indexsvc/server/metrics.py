@@ -3,11 +3,17 @@
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 
+def priority_label(live: bool) -> str:
+    """The name of a search's priority, in the metrics and the log."""
+    return "live" if live else "bulk"
+
+
 class Metrics:
     """One server's metrics, in a registry of their own."""
 
     def __init__(self) -> None:
-        self.registry = registry = CollectorRegistry()
+        registry = CollectorRegistry()
+        self.registry = registry
         ProcessCollector(registry=registry)
         self.patterns = Counter(
             "indexsvc_patterns", "Patterns searched.", ["dictionary", "mode", "priority"], registry=registry
@@ -31,12 +37,22 @@ class Metrics:
         self.queued_patterns = Gauge("indexsvc_queued_patterns", "Patterns waiting or in progress.", registry=registry)
         self.open_streams = Gauge("indexsvc_open_streams", "Search streams open.", registry=registry)
         self.dictionaries = Gauge("indexsvc_dictionaries", "Dictionaries served.", registry=registry)
-        self._children: dict[tuple[str, str, str], tuple[Counter, Histogram]] = {}
+        # Looking up a metric by its labels each time would be a noticeable part of a small request.
+        self._labelled: dict[tuple[str, str, str], tuple[Counter, Histogram]] = {}
 
-    def answered(self, dictionary: str, mode: str, priority: str, patterns: int, seconds: float) -> None:
-        labels = dictionary, mode, priority
-        if labels not in self._children:  # Looking them up each time is a noticeable part of a small request.
-            self._children[labels] = self.patterns.labels(*labels), self.request_seconds.labels(priority)
-        counter, histogram = self._children[labels]
+    def record_answer(self, dictionary: str, mode: str, priority: str, patterns: int, seconds: float) -> None:
+        """Count a search that was answered.
+
+        Args:
+            dictionary: The name of the dictionary.
+            mode: The search mode.
+            priority: "live" or "bulk".
+            patterns: The number of patterns.
+            seconds: The time from the search's arrival to its answer.
+        """
+        labels = (dictionary, mode, priority)
+        if labels not in self._labelled:
+            self._labelled[labels] = (self.patterns.labels(*labels), self.request_seconds.labels(priority))
+        counter, histogram = self._labelled[labels]
         counter.inc(patterns)
         histogram.observe(seconds)

@@ -37,15 +37,19 @@ def test_real_nickel_with_a_wrong_centre_and_tilt(tmp_path):
     assert (list(detector.pc), detector.camera_tilt_deg) == (fit["pc"], fit["camera_tilt_deg"])
 
 
+@pytest.mark.long
 def test_emsofts_iron_from_a_guess_far_off(tmp_path):
-    images, guess = shared("iron-emsoft") / "Fe_bcc_*_4x4_nonoise.png", ("--pc", "0.55,0.2833,0.675", *BRUKER)
+    images = shared("iron-emsoft") / "Fe_bcc_*_4x4_nonoise.png"
+    guess = "--pc", "0.55,0.2833,0.675", *BRUKER
     fit = fitted(images, shared("masters/ferrite.sht"), tmp_path / "c.json", *guess, "--patterns", 4)
     np.testing.assert_allclose(fit["pc"], (0.5, 1 / 3, 0.625), atol=0.003)
     assert "cannot determine the tilts" in fit["notes"][0]
 
 
+@pytest.mark.long
 def test_real_silicon_with_no_guess():
-    master, fits = load_master(shared("masters/silicon.sht")), []
+    master = load_master(shared("masters/silicon.sht"))
+    fits = []
     for name in ("in", "out5mm", "out10mm"):
         with open_scan(shared(f"silicon/si_{name}.h5")) as scan:
             fits.append(calibrate(scan, master))
@@ -56,6 +60,7 @@ def test_real_silicon_with_no_guess():
     assert first > 0.1 and second == pytest.approx(first, rel=0.05)
 
 
+@pytest.mark.long
 def test_noise_fails_and_leaves_nothing_to_build_on(tmp_path):
     np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(100, 5, (2, 40, 40)))
     out = tmp_path / "c.json"
@@ -63,6 +68,7 @@ def test_noise_fails_and_leaves_nothing_to_build_on(tmp_path):
     assert not out.exists() and out.with_suffix(".failed.png").exists()
 
 
+@pytest.mark.long
 def test_another_phase_that_fits_one_grain_is_refused(tmp_path):
     guess = "--pc", "0.47,0.24,0.36", *BRUKER, "--out", tmp_path / "c.json"
     assert "Check the phase" in refused("calibrate", NICKEL_SCAN, "--master", shared("masters/ferrite.sht"), *guess)
@@ -71,4 +77,4 @@ def test_another_phase_that_fits_one_grain_is_refused(tmp_path):
 def test_a_users_picture_is_not_replaced(tmp_path):
     Image.fromarray(np.eye(60, dtype=np.uint8)).save(tmp_path / "p.png")
     command = "calibrate", tmp_path / "p.png", "--master", NICKEL_MASTER, "--out", tmp_path / "p.json"
-    assert "p.png is not from a calibration" in refused(*command)
+    assert "p.png exists and is not from a calibration" in refused(*command)

@@ -10,10 +10,12 @@ from tests.helpers import refused, run
 from tests.oracles import NICKEL_MASTER, NICKEL_SCAN
 
 
+@pytest.mark.long
 def test_demo(tmp_path, monkeypatch):
     monkeypatch.setenv("INDEXSVC_CACHE", str(tmp_path / "cache"))
     report = run("demo", "--out", tmp_path / "demo").stdout
-    assert float(re.search(r"Orientation error +median ([\d.]+)°", report)[1]) < 0.35
+    assert float(re.search(r"Orientation error +median ([\d.]+)°", report)[1]) < 0.12
+    assert float(re.search(r"Pattern centre's error +([\d.]+)", report)[1]) < 0.002 and "--phase Ni" in report
     for kind in ("Noisy", "Shifted"):
         assert (
             min(map(float, re.search(rf"{kind} background +precision ([\d.]+), recall ([\d.]+)", report).groups()))

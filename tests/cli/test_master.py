@@ -8,7 +8,7 @@ import pytest
 
 from indexsvc.crystal import load_structure, read_cif
 from indexsvc.dictionary import open_dictionary
-from indexsvc.forward import Detector, MasterPattern, load_master, simulate_patterns
+from indexsvc.forward import Detector, ForwardModel, MasterPattern, load_master, simulate_patterns
 from indexsvc.forward.dynamical import MasterSettings, cached_master
 from indexsvc.forward.gradients import blurred
 from indexsvc.forward.projection import sample_hemispheres
@@ -18,6 +18,7 @@ from tests.helpers import refused, run
 from tests.oracles import (
     NICKEL_MASTER,
     NICKEL_SCAN,
+    ROOT,
     correlations,
     orix_error_deg,
     random_orientations,
@@ -32,21 +33,8 @@ DIRECTIONS = unit_rows(np.random.default_rng(0).normal(size=(5000, 3)))
 
 
 def simulate(crystal, out, side=241, kv=20, energies=6, strong=0.02):
-    run(
-        "master",
-        crystal,
-        "--out",
-        out,
-        "--side",
-        side,
-        "--kv",
-        kv,
-        "--energies",
-        energies,
-        "--strong-beams",
-        strong,
-        *QUICK,
-    )
+    settings = "--side", side, "--kv", kv, "--energies", energies, "--strong-beams", strong
+    run("master", crystal, "--out", out, *settings, *QUICK)
     return load_master(out)
 
 
@@ -61,6 +49,7 @@ def test_nickel_is_emsofts(own_nickel, master):
     assert (summary["kind"], summary["voltage_kv"], summary["sample_tilt_deg"]) == ("master", 20, 70)
 
 
+@pytest.mark.long
 def test_real_patterns_index_as_well_as_with_emsofts(own_nickel, nickel, tmp_path):
     run("build", "--master", own_nickel, "--like", NICKEL_SCAN, "--out", tmp_path / "own", "--grid", 56)
     scores = []
@@ -73,6 +62,21 @@ def test_real_patterns_index_as_well_as_with_emsofts(own_nickel, nickel, tmp_pat
     shutil.rmtree(tmp_path / "own")
 
 
+@pytest.mark.long
+def test_the_documented_commands_of_the_papers_procedure(scratch, monkeypatch):
+    """They run to the letter, on kikuchipy's real nickel patterns."""
+    monkeypatch.chdir(scratch)
+    page = (ROOT / "docs/masters.md").read_text(encoding="utf-8").replace("\\\n", "")
+    build, index = (line.split() for line in re.findall(r"^    indexsvc (.* paper.*)", page, re.MULTILINE))
+    names = {"scan.h5oina": NICKEL_SCAN}
+    run(*(names.get(word, word) for word in build))
+    run(*(names.get(word, word) for word in index))
+    result = load_result("paper.h5")
+    assert result.run_record.settings.paper and result.run_record.settings.estimator == "plain"
+    assert orix_error_deg(result.euler_rad, stored_nickel_euler()).max() < 1.5
+
+
+@pytest.mark.long
 def test_the_papers_procedure_indexes_real_patterns_once_the_black_level_is_fitted(own_nickel, tmp_path):
     build = "build", "--master", own_nickel, "--like", NICKEL_SCAN, "--mask", "circle", "--out", tmp_path / "d"
     assert "Fitted a black level" in run(*build, "--grid", 56, "--mc-background", "--black-level", "fit").stderr
@@ -88,11 +92,13 @@ def test_the_papers_procedure_indexes_real_patterns_once_the_black_level_is_fitt
 @pytest.mark.parametrize(
     ("crystal", "name"), [("ferrite", "ferrite"), ("Si", "silicon"), ("alpha-Ti", "titanium-alpha")]
 )
+@pytest.mark.long
 def test_built_in_phases_are_the_librarys(tmp_path, crystal, name):
     theirs = load_master(shared(f"masters/{name}.sht"))
     assert correlations(smoothed(simulate(crystal, tmp_path / "m.h5")), smoothed(theirs)).min() > 0.9
 
 
+@pytest.mark.long
 def test_gallium_arsenide_has_the_librarys_polarity(tmp_path):
     theirs = smoothed(load_master(shared("masters/gallium-arsenide.sht")))
     ours = smoothed(simulate(write_cif(tmp_path, *GALLIUM_ARSENIDE), tmp_path / "m.h5"))
@@ -113,6 +119,7 @@ def polar(tmp_path_factory):
     )
 
 
+@pytest.mark.long
 def test_another_setting_keeps_its_axes(polar):
     _, standard, permuted = polar
     assert (permuted.phase.name, permuted.phase.space_group) == ("permuted", "P 2 m m")
@@ -141,7 +148,10 @@ def test_kikuchipy_opens_it(polar):
     detector = kikuchipy.detectors.EBSDDetector((20, 24), pc=(0.4, 0.3, 0.6))
     theirs = lambert.get_patterns(Rotation(orientations), detector, energy=6, compute=True, show_progressbar=False)
     assert (
-        correlations(simulate_patterns(top, Detector((20, 24), (0.4, 0.3, 0.6)), orientations), theirs.data).min()
+        correlations(
+            simulate_patterns(top, Detector((20, 24), (0.4, 0.3, 0.6)), orientations, ForwardModel(invert=False)),
+            theirs.data,
+        ).min()
         > 0.999
     )
 
@@ -152,12 +162,17 @@ def test_kikuchipy_opens_it(polar):
         np.testing.assert_allclose(stereographic[:, row, col], expected, rtol=1e-3)
 
 
-def test_polarity_is_flagged_and_can_be_inverted(polar, tmp_path):
-    built = run("build", "--master", polar[0] / "standard.h5", *GEOMETRY, "--invert", "--out", tmp_path / "d")
-    assert "polarity of standard follows the inverse of EMsoft's" in built.stderr
+@pytest.mark.parametrize("kind", [GEOMETRY, ("--any-detector", "--grid", 20)])
+@pytest.mark.parametrize(
+    ("flags", "sign"), [((), -1), (("--invert",), -1), (("--polarity", "physical"), -1), (("--polarity", "emsoft"), 1)]
+)
+def test_a_dictionary_has_the_physical_sign_and_its_master_file_has_emsofts(polar, tmp_path, kind, flags, sign):
+    built = run("build", "--master", polar[0] / "standard.h5", *kind, *flags, "--out", tmp_path / "d")
+    assert ("has EMsoft's polarity" in built.stderr) == (sign == 1)
+    assert re.search(r"Polarity +" + ("EMsoft's" if sign == 1 else "physical"), run("info", tmp_path / "d").stdout)
     stored = open_dictionary(tmp_path / "d").master(0).hemispheres
     np.testing.assert_allclose(
-        sample_hemispheres(stored, DIRECTIONS), sample_hemispheres(polar[1].hemispheres, -DIRECTIONS), atol=1e-3
+        sample_hemispheres(stored, DIRECTIONS), sample_hemispheres(polar[1].hemispheres, sign * DIRECTIONS), atol=1e-3
     )
 
 
@@ -232,7 +247,7 @@ def test_refusals(tmp_path):
         (("Ni", "--out", out, "--kv", "nan"), "5 to 40 kV"),
         (("Ni", "--out", out, "--side", 100), "odd"),
         (("Ni", "--out", out, "--b-factor", 1), "for a CIF file"),
-        (("Ni", "--out", out, "--min-spacing", 1.5), "too few planes"),
+        (("Ni", "--out", out, "--min-spacing", 1.5), "too few planes over 1.5 Å apart. Lower --min-spacing."),
         ((NICKEL_MASTER, "--out", out), "master pattern already"),
     ]:
         assert message in refused("master", *arguments)

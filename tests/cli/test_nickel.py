@@ -42,6 +42,7 @@ def test_with_no_static_background(nickel, tmp_path):
     assert load_result(tmp_path / "r.h5").score.mean() > estimated
 
 
+@pytest.mark.long
 def test_patterns_that_kikuchipy_has_corrected(nickel, tmp_path):
     import kikuchipy
 
@@ -80,6 +81,7 @@ def test_flags_override_the_file(tmp_path):
         "edax_h5ebsd/patterns.h5",
     ],
 )
+@pytest.mark.long
 def test_every_format_gives_the_same_orientations(nickel, tmp_path, name):
     with h5py.File(NICKEL_SCAN) as file:
         np.save(tmp_path / "static.npy", file["Scan 1/EBSD/Header/static_background"])

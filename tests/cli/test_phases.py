@@ -1,7 +1,5 @@
 """Other phases, from the public library, on patterns that EMsoft and kikuchipy made."""
 
-import re
-
 import numpy as np
 import pytest
 from orix.quaternion import Rotation, symmetry
@@ -12,29 +10,19 @@ from indexsvc.forward import Detector, load_master
 from indexsvc_client import Settings, embed, index_scan, load_result
 from indexsvc_client.simulation import with_noise
 from tests.helpers import run
+from tests.iron_images import iron_images, published_iron_euler
 from tests.oracles import kikuchipy_projection, orix_error_deg, random_orientations, shared
 
 
+@pytest.mark.long
 def test_emsofts_iron_images(scratch):
     folder = shared("iron-emsoft")
-    truth = np.radians(
-        [
-            list(map(float, line.split()))
-            for line in re.findall(r"Fe_bcc_\d+(.*)", (folder / "truevalues.txt").read_text())
-        ]
-    )
+    truth = published_iron_euler(folder)
     geometry = "--pc", "0.5,0.3333,0.625", "--pc-convention", "bruker", "--camera-tilt", 5, "--shape", "40x40"
     run("build", "--master", shared("masters/ferrite.sht"), *geometry, "--grid", 70, "--out", scratch / "d")
     for size in ("4x4", "8x8"):
-        run(
-            "index",
-            folder / f"Fe_bcc_*_{size}_nonoise.png",
-            "--dictionary",
-            scratch / "d",
-            "--out",
-            scratch / "r.h5",
-            "--no-pictures",
-        )
+        images = iron_images(folder, f"{size}_nonoise")
+        run("index", images, "--dictionary", scratch / "d", "--out", scratch / "r.h5", "--no-pictures")
         result = load_result(scratch / "r.h5")  # Two of the small images are not published.
         assert len(result) >= 8 and orix_error_deg(result.euler_rad, truth[result.col]).max() < 1
 
@@ -42,8 +30,10 @@ def test_emsofts_iron_images(scratch):
 @pytest.mark.parametrize(
     ("name", "group"), [("titanium-alpha", "D6"), ("quartz", "D3"), ("forsterite", "D2"), ("gallium-arsenide", "T")]
 )
+@pytest.mark.long
 def test_kikuchipys_projections_of_lower_symmetries(scratch, name, group):
-    master, detector = load_master(shared(f"masters/{name}.sht")), Detector((24, 24), (0.45, 0.3, 0.7))
+    master = load_master(shared(f"masters/{name}.sht"))
+    detector = Detector((24, 24), (0.45, 0.3, 0.7))
     dictionary = build_dictionary(master, detector, scratch / "d", grid=56)
     # Patterns on the grid, given as one of their equivalents, need no fine dictionary to be told from their variants.
     truth = dictionary.orientations[np.random.default_rng(0).integers(dictionary.description.entries, size=40)]
@@ -58,11 +48,10 @@ def test_kikuchipys_projections_of_lower_symmetries(scratch, name, group):
         assert np.mean(orix_error_deg(refined.euler_rad, euler_from_quaternions(truth), group) < 1) > 0.9
 
 
+@pytest.mark.long
 def test_ferrite_and_austenite_in_one_search(scratch):
-    masters, detector = (
-        [load_master(shared(f"masters/{n}.sht")) for n in ("ferrite", "austenite")],
-        Detector((40, 40), (0.5, 0.3, 0.6)),
-    )
+    masters = [load_master(shared(f"masters/{name}.sht")) for name in ("ferrite", "austenite")]
+    detector = Detector((40, 40), (0.5, 0.3, 0.6))
     dictionary = build_dictionary(masters, detector, scratch / "d", grid=70)
     clean = np.stack([kikuchipy_projection(m, detector, random_orientations(150, n)) for n, m in enumerate(masters)])
     np.save(

@@ -7,7 +7,7 @@ import pytest
 
 from indexsvc.crystal import BUILT_IN_NAMES, load_structure, read_cif
 from indexsvc.crystal.cif.chemistry import parse_formula, site_elements
-from indexsvc.errors import InputError
+from indexsvc.errors import AmbiguousCifError, FormatError, InputError
 from tests.crystals import THERMAL, cif_text, write_cif
 
 HANDBOOK_DENSITY = {
@@ -107,7 +107,8 @@ def test_split_sites_keep_their_atoms_and_rounded_ones_gain_none(tmp_path, site,
 
 
 def test_rhombohedral_axes_become_hexagonal(tmp_path):
-    cell, sites = (5.1285,) * 3 + (55.288,) * 3, "Al .3522 .3522 .3522; O .5564 .9436 .25"
+    cell = (5.1285,) * 3 + (55.288,) * 3
+    sites = "Al .3522 .3522 .3522; O .5564 .9436 .25"
     corundum = read_cif(write_cif(tmp_path, cell, "R -3 c", sites))
     assert corundum.phase.lattice == pytest.approx((4.759, 4.759, 12.991, 90, 90, 120), abs=2e-3)
     assert corundum.formula == "Al12 O18" and shortest_bond(corundum) == pytest.approx(1.855, abs=0.005)
@@ -208,9 +209,29 @@ def test_text_as_editors_save_it(tmp_path, encoding):
 def test_one_of_several_blocks(tmp_path):
     blocks = (cif_text(*NICKEL, f"{name} 0 0 0").replace("data_test", f"data_{name}") for name in ("Ni", "Cu"))
     (tmp_path / "two.cif").write_text("data_global\n_journal_year 2000\n" + "".join(blocks))
-    with pytest.raises(InputError, match=r"Ni, Cu\. Choose one with --block"):
+    with pytest.raises(InputError, match=r"Ni, Cu\. Choose one with `block`"):
         read_cif(tmp_path / "two.cif")
     assert read_cif(tmp_path / "two.cif", block="Cu").formula == "Cu4"
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "argument"),
+    [
+        (cif_text(*NICKEL, "Ni 0 0 0"), {"block": "other"}, "block"),
+        (cif_text(NICKEL[0], None, "Ni 0 0 0"), {}, "space_group"),
+        (cif_text(*NICKEL, "Ni 0 0 0"), {"space_group": "Q 7"}, "space_group"),
+        (cif_text((5.431,) * 3, "F d -3 m", "Si 0 0 0"), {}, "space_group"),
+        (cif_text(NICKEL[0], ["x,y,z", "-x,-y,-z"], "Ni 0 0 0", extra="_space_group_IT_number 225"), {}, "space_group"),
+        (cif_text(*NICKEL, "Xx 0 0 0"), {}, None),
+    ],
+    ids=["wrong block", "no symmetry", "unknown symbol", "two origins", "contradiction", "bad element"],
+)
+def test_an_error_that_an_argument_can_settle_has_its_own_class(tmp_path, text, options, argument):
+    (tmp_path / "bad.cif").write_text(text)
+    with pytest.raises(FormatError, match=r"bad\.cif") as caught:
+        read_cif(tmp_path / "bad.cif", **options)
+    assert isinstance(caught.value, AmbiguousCifError) == (argument is not None)
+    assert argument is None or f"`{argument}`" in str(caught.value)
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,8 @@ def test_the_papers_grid_has_the_size_that_orix_gives():
 @pytest.mark.parametrize("symbol", ["1", "112", "32", "432"])
 def test_tree_finds_neighbours_across_zone_faces(symbol):
     symmetry, _ = symmetries(symbol)
-    points, queries = random_orientations(12_000 // len(symmetry), 1), random_orientations(30, 2)
+    points = random_orientations(12_000 // len(symmetry), 1)
+    queries = random_orientations(30, 2)
     found, angles = OrientationTree(points, symmetry, reach_deg=25).nearest(queries, 5)
     everything = misorientation_deg(queries[:, None], points[None], symmetry)
     np.testing.assert_array_equal(found, np.argsort(everything, axis=1)[:, :5])

@@ -15,7 +15,8 @@ TINY = Detector((10, 12), (0.5, 0.3, 0.6))
 
 
 def test_both_dictionaries_match_kikuchipy_and_a_singular_value_decomposition(small):
-    detector, mask = small.description.detector, small.description.mask
+    detector = small.description.detector
+    mask = small.description.mask
     patterns = kikuchipy_patterns(
         NICKEL_MASTER, np.array(small.orientations), shape=detector.shape, pc=detector.pc, tilt=4
     )
@@ -26,7 +27,8 @@ def test_both_dictionaries_match_kikuchipy_and_a_singular_value_decomposition(sm
 
 
 def test_links_are_the_nearest_orientations_across_zone_faces_too(small):
-    symmetry, rows = small.description.phases[0].symmetry, np.arange(0, small.description.entries, 41)
+    symmetry = small.description.phases[0].symmetry
+    rows = np.arange(0, small.description.entries, 41)
     angles = misorientation_deg(small.orientations[rows, None], small.orientations[None], symmetry)
     linked = np.take_along_axis(angles, small.arrays["links"][rows], axis=1)
     np.testing.assert_allclose(linked, np.sort(angles, axis=1)[:, 1:15], atol=1e-4)
@@ -50,10 +52,10 @@ def test_ids_carry_their_phase(master, tmp_path):
 
 def test_fingerprint_follows_the_content(master, tmp_path):
     moved = Detector(TINY.shape, (0.5, 0.3, 0.601))
-    a, b, c = (
-        build_dictionary(master, d, tmp_path / name, grid=8) for name, d in (("a", TINY), ("b", TINY), ("c", moved))
-    )
-    assert a.description.fingerprint == b.description.fingerprint != c.description.fingerprint
+    first = build_dictionary(master, TINY, tmp_path / "first", grid=8)
+    again = build_dictionary(master, TINY, tmp_path / "again", grid=8)
+    other = build_dictionary(master, moved, tmp_path / "other", grid=8)
+    assert first.description.fingerprint == again.description.fingerprint != other.description.fingerprint
 
 
 def test_an_interrupted_build_leaves_the_old_dictionary_and_no_litter(master, tmp_path):
@@ -94,11 +96,11 @@ def test_limits_are_checked_before_any_work(master, tmp_path, monkeypatch):
         build_dictionary(master, Detector((60, 80), TINY.pc), tmp_path / "d")
 
 
-def cut(path):
+def truncate(path):
     path.write_bytes(path.read_bytes()[:-100])
 
 
-def flip(path):
+def flip_a_bit(path):
     content = bytearray(path.read_bytes())
     content[-9] ^= 1
     path.write_bytes(content)
@@ -111,11 +113,11 @@ def edit(**changes):
 @pytest.mark.parametrize(
     ("name", "damage", "cause"),
     [
-        ("entry_codes.npy", cut, "entry_codes.npy is truncated"),
-        ("entry_codes.npy", flip, "checksum"),
-        ("links.npy", flip, "checksum"),
+        ("entry_codes.npy", truncate, "entry_codes.npy is truncated"),
+        ("entry_codes.npy", flip_a_bit, "checksum"),
+        ("links.npy", flip_a_bit, "checksum"),
         ("links.npy", lambda path: path.unlink(), "links.npy: no such file"),
-        ("manifest.json", cut, "truncated or damaged"),
+        ("manifest.json", truncate, "truncated or damaged"),
         ("manifest.json", edit(format_version=99), "Upgrade"),
         ("manifest.json", edit(grid=21), "was changed"),
     ],

@@ -24,11 +24,12 @@ def patterns():
 
 
 def test_arrays_with_a_background_search_like_brute_force(patterns, tmp_path):
-    lit = patterns * np.linspace(0.2, 1, 41, dtype=np.float32)
-    dictionary = import_dictionary(lit, euler_from_quaternions(ORIENTATIONS), NICKEL, tmp_path / "d", detector=DETECTOR)
+    shaded = patterns * np.linspace(0.2, 1, 41, dtype=np.float32)
+    euler_rad = euler_from_quaternions(ORIENTATIONS)
+    dictionary = import_dictionary(shaded, euler_rad, NICKEL, tmp_path / "d", detector=DETECTOR)
     np.testing.assert_allclose(np.abs(np.sum(dictionary.orientations * ORIENTATIONS, axis=1)), 1)
-    expected = BruteForce(lit, dictionary.description.mask).scores(lit[:9])
-    np.testing.assert_array_equal(embed(dictionary).search(lit[:9], 5, "exact").ids, np.argsort(-expected)[:, :5])
+    expected = BruteForce(shaded, dictionary.description.mask).scores(shaded[:9])
+    np.testing.assert_array_equal(embed(dictionary).search(shaded[:9], 5, "exact").ids, np.argsort(-expected)[:, :5])
 
 
 def test_patterns_centred_on_zero_keep_their_bands(patterns, tmp_path):
@@ -56,7 +57,8 @@ def test_mistakes_that_would_give_wrong_orientations_are_refused(patterns, tmp_p
 def write_emsoft(path, patterns, angles, xpc):
     with h5py.File(path, "w") as file, h5py.File(NICKEL_MASTER) as master:
         master.copy("CrystalData", file)
-        file["EMData/EBSD/EBSDPatterns"], file["EMData/EBSD/Eulerangles"] = patterns, angles
+        file["EMData/EBSD/EBSDPatterns"] = patterns
+        file["EMData/EBSD/Eulerangles"] = angles
         settings = {
             "numsx": 328,
             "numsy": 240,
@@ -73,8 +75,10 @@ def write_emsoft(path, patterns, angles, xpc):
 
 
 @pytest.mark.parametrize("variant", ["images", "other xpc sign", "upside down", "flat and masked"])
+@pytest.mark.long
 def test_emsoft_output(patterns, tmp_path, variant):
-    stored, mask = patterns[:, ::-1] if variant == "upside down" else patterns, np.ones((30, 41), bool)
+    stored = patterns[:, ::-1] if variant == "upside down" else patterns
+    mask = np.ones((30, 41), bool)
     if variant == "flat and masked":
         mask = circular_mask((30, 41))
         stored = np.pad((patterns * mask).reshape(300, -1), ((0, 0), (0, 2)))

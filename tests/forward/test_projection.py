@@ -6,7 +6,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from indexsvc.errors import FormatError, InputError
-from indexsvc.forward import Detector, MasterPattern, Projector, load_master, simulate_patterns
+from indexsvc.forward import Detector, ForwardModel, MasterPattern, Projector, load_master, simulate_patterns
 from indexsvc.forward.lambert import grid_directions
 from tests.oracles import NICKEL_MASTER, NICKEL_SCAN, kikuchipy_patterns, random_orientations
 
@@ -51,12 +51,13 @@ def test_off_centre_non_square_detector_matches_kikuchipy(convention, pc, shape)
     np.testing.assert_allclose(simulate_patterns(load_master(NICKEL_MASTER), detector, orientations), theirs, atol=0.05)
 
 
-def test_master_without_symmetry_on_a_turned_detector_matches_kikuchipy(tmp_path):
+def test_master_without_symmetry_on_a_rotated_detector_matches_kikuchipy(tmp_path):
     path = edited_master(tmp_path, SpaceGroupNumber=[1], **random_hemispheres(1, 1))
     orientations = random_orientations(12)
     theirs = kikuchipy_patterns(path, orientations, shape=(30, 40), pc=(0.4, 0.2, 0.5), tilt=5, azimuthal=9, twist=4)
     detector = Detector((30, 40), (0.4, 0.2, 0.5), camera_tilt_deg=5, azimuth_deg=9, twist_deg=4)
-    np.testing.assert_allclose(simulate_patterns(load_master(path), detector, orientations), theirs, atol=1e-3)
+    ours = simulate_patterns(load_master(path), detector, orientations, ForwardModel(invert=False))
+    np.testing.assert_allclose(ours, theirs, atol=1e-3)
 
 
 def test_sites_are_summed_and_energies_weighted(tmp_path):

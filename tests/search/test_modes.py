@@ -12,7 +12,7 @@ from indexsvc.search.request import chance_level
 from tests.helpers import assert_same_hits, noisy_patterns
 from tests.oracles import BruteForce, recall
 
-STORED = 1.5e-5  # six deviations of the 16-bit rounding of a score, at 316 pixels
+STORAGE_ERROR = 1.5e-5  # six deviations of the 16-bit rounding of a score, at 316 pixels
 
 
 @pytest.fixture(scope="module")
@@ -33,20 +33,21 @@ def assert_best(hits, scores, tolerance):
 def test_exact_equals_brute_force(small, truth, devices, space, count, k):
     patterns = noisy_patterns(small, count)
     hits = Engine(small, devices).search(patterns, SearchOptions(k=k, mode="exact", space=space))
-    assert_best(hits, truth.scores(patterns, space), 1e-4 if k > 2000 else STORED)
+    assert_best(hits, truth.scores(patterns, space), 1e-4 if k > 2000 else STORAGE_ERROR)
     np.testing.assert_allclose(hits.mean_similarity, truth.scores(patterns, "raw").mean(axis=1), atol=1e-6)
     assert hits.device == ("gpu" if devices.gpus else "cpu")
 
 
 @pytest.mark.parametrize("space", ["compensated", "raw"])
 def test_ivf_approaches_brute_force_as_nprobe_grows(small, truth, devices, space):
-    engine, patterns = Engine(small, devices), noisy_patterns(small, 60)
+    engine = Engine(small, devices)
+    patterns = noisy_patterns(small, 60)
     scores = truth.scores(patterns, space)
     recalls = []
     for nprobe in (1, 8, 32):
         hits = engine.search(patterns, SearchOptions(k=10, mode="ivf", space=space, nlist=32, nprobe=nprobe))
         recalls.append(recall(hits.ids, np.argsort(-scores)[:, :10]))
-        np.testing.assert_allclose(hits.scores, np.take_along_axis(scores, hits.ids, axis=1), atol=STORED)
+        np.testing.assert_allclose(hits.scores, np.take_along_axis(scores, hits.ids, axis=1), atol=STORAGE_ERROR)
     assert recalls[0] < recalls[1] < recalls[2] and recalls[2] > 0.97
 
 
@@ -59,39 +60,48 @@ def test_a_short_ivf_list_is_padded_and_never_read_as_the_last_entry(small):
 def test_fast_scans_a_coarse_dictionary(small, truth):
     assert not FastSearch(small).walks(40)
     patterns = noisy_patterns(small, 100)
-    hits, scores = Engine(small).search(patterns, SearchOptions(mode="fast")), truth.scores(patterns)
+    hits = Engine(small).search(patterns, SearchOptions(mode="fast"))
+    scores = truth.scores(patterns)
     assert_best(hits, scores, 5e-3)
     np.testing.assert_allclose(scores[np.arange(100), hits.ids[:, 0]], scores.max(axis=1), atol=1e-4)
 
 
 @pytest.mark.parametrize(
-    ("signal", "grains", "effort", "first", "top"),
+    ("signal", "grains", "effort", "min_same_best", "min_recall"),
     [(0.8, 1, 1, 0.995, 0.97), (0.8, 2, 1, 0.98, 0.92), (0.3, 1, 1, 0.96, 0.6), (0.3, 1, 4, 0.99, 0.8)],
 )
-def test_the_walk_finds_what_exact_search_finds(fine, signal, grains, effort, first, top):
+def test_the_walk_finds_what_exact_search_finds(fine, signal, grains, effort, min_same_best, min_recall):
     assert FastSearch(fine).walks(20)
     patterns = sum(noisy_patterns(fine, 200, signal, seed=10 * grain) for grain in range(grains))
     engine = Engine(fine)
-    exact, fast = (engine.search(patterns, SearchOptions(k=20, **o)) for o in ({"mode": "exact"}, {"effort": effort}))
-    tied_for_best = np.where(exact.scores > exact.scores[:, :1] - 1e-6, exact.ids, -1)  # Zone faces hold twins.
-    assert (tied_for_best == fast.ids[:, :1]).any(axis=1).mean() >= first
-    assert recall(fast.ids, exact.ids) >= top
+    exact = engine.search(patterns, SearchOptions(k=20, mode="exact"))
+    fast = engine.search(patterns, SearchOptions(k=20, effort=effort))
+    # Opposite faces of the fundamental zone hold equivalent orientations, whose scores tie.
+    tied_for_best = np.where(exact.scores > exact.scores[:, :1] - 1e-6, exact.ids, -1)
+    assert (tied_for_best == fast.ids[:, :1]).any(axis=1).mean() >= min_same_best
+    assert recall(fast.ids, exact.ids) >= min_recall
     assert (np.diff(fast.scores, axis=1) <= 0).all()
 
 
 @pytest.mark.parametrize("mode", ["exact", "ivf", "fast"])
 def test_an_answer_does_not_depend_on_its_batch(fine, mode):
     patterns = np.concatenate([noisy_patterns(fine, 30), noisy_patterns(fine, 30, signal=0.2)])
-    engine, options = Engine(fine), SearchOptions(mode=mode, nlist=64 if mode == "ivf" else None)
+    engine = Engine(fine)
+    options = SearchOptions(mode=mode, nlist=64 if mode == "ivf" else None)
     pieces = [engine.search(part, options) for part in np.split(patterns, [1, 3, 20, 59])]
     assert_same_hits(Hits.join(pieces), engine.search(patterns, options))
 
 
 @pytest.mark.parametrize("mode", ["exact", "ivf", "fast"])
 def test_bad_patterns_leave_their_batch_intact(small, mode):
-    engine, options, patterns = Engine(small), SearchOptions(mode=mode), noisy_patterns(small, 8)
+    engine = Engine(small)
+    options = SearchOptions(mode=mode)
+    patterns = noisy_patterns(small, 8)
     expected = engine.search(patterns, options)
-    patterns[0], patterns[1], patterns[2, 10, 10], patterns[3, 10, 10] = 0, 255, np.nan, np.inf
+    patterns[0] = 0
+    patterns[1] = 255
+    patterns[2, 10, 10] = np.nan
+    patterns[3, 10, 10] = np.inf
     patterns[4, 0, 0] = np.nan  # outside the mask
     hits = engine.search(patterns, options)
     assert (hits.ids[:4] == -1).all() and np.isnan(hits.scores[:4]).all()
@@ -102,7 +112,8 @@ def test_bad_patterns_leave_their_batch_intact(small, mode):
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
 def test_the_scale_of_a_pattern_does_not_matter(small, scale):
-    engine, patterns = Engine(small), noisy_patterns(small, 8)
+    engine = Engine(small)
+    patterns = noisy_patterns(small, 8)
     np.testing.assert_array_equal(engine.search(patterns * scale).ids[:, 0], engine.search(patterns).ids[:, 0])
 
 
@@ -121,7 +132,7 @@ def test_noise_stays_below_the_chance_level(fine):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"k": 0}, "k must be"),
+        ({"k": 0}, "`k` must be"),
         ({"k": 2049}, "from 1 to 2,048"),
         ({"k": 1.5}, "whole number"),
         ({"mode": "quick"}, "exact, ivf, fast"),
@@ -129,7 +140,7 @@ def test_noise_stays_below_the_chance_level(fine):
         ({"mode": "fast", "space": "raw"}, "only the compensated"),
         ({"mode": "exact", "nprobe": 4}, "setting of the ivf mode"),
         ({"mode": "ivf", "nlist": 5000}, "only 2691 entries"),
-        ({"effort": float("nan")}, "effort must be"),
+        ({"effort": float("nan")}, "`effort` must be"),
     ],
 )
 def test_bad_options_name_their_cause(small, options, cause):
@@ -138,13 +149,18 @@ def test_bad_options_name_their_cause(small, options, cause):
 
 
 def test_training_that_nobody_waits_for_is_dropped(small, monkeypatch):
-    trained, release, train = [], threading.Event(), Ivf._train
-    monkeypatch.setattr(
-        Ivf,
-        "_train",
-        lambda self, space, nlist: release.wait(30) and (trained.append(nlist) or train(self, space, nlist)),
-    )
-    engine, patterns = Engine(small), noisy_patterns(small, 1)
+    trained = []
+    release = threading.Event()
+    train = Ivf._train
+
+    def train_when_released(self, space, nlist):
+        assert release.wait(30)
+        trained.append(nlist)
+        return train(self, space, nlist)
+
+    monkeypatch.setattr(Ivf, "_train", train_when_released)
+    engine = Engine(small)
+    patterns = noisy_patterns(small, 1)
     for nlist in (2, 3, 4):
         steps = engine.steps(patterns, SearchOptions(mode="ivf", nlist=nlist), 1e9)
         next(steps)

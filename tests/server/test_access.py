@@ -5,7 +5,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from indexsvc.errors import AccessError, InputError, UnavailableError
 from indexsvc.server import Security, Server
-from indexsvc.server.access import read_tokens
+from indexsvc.server.tokens import read_tokens
 from indexsvc.wire.transport import Address
 from indexsvc_client import connect
 from indexsvc_client.connection.link import check_token_route
@@ -16,7 +16,8 @@ TOKEN = "correct-horse-battery"
 
 @pytest.fixture(scope="module")
 def pem(tmp_path_factory):
-    folder, authority = tmp_path_factory.mktemp("pem"), trustme.CA()
+    folder = tmp_path_factory.mktemp("pem")
+    authority = trustme.CA()
     issued = authority.issue_cert("127.0.0.1")
     blobs = {"ca": authority.cert_pem, "cert": issued.cert_chain_pems[0], "key": issued.private_key_pem}
     for name, blob in (blobs | {"stranger": trustme.CA().cert_pem}).items():
@@ -44,22 +45,34 @@ def test_tls_and_tokens(small, pem, tmp_path, monkeypatch):
 
         (tmp_path / "token").write_text(TOKEN + "\r\n", encoding="utf-16")
         status = "status", "--server", server.address, "--tls-ca", pem / "ca"
+        assert "Give yours with --token-file" in refused(*status)
         assert "sem-1" in run(*status, "--token-file", tmp_path / "token").stdout
         monkeypatch.setenv("INDEXSVC_TOKEN", TOKEN)
         assert "sem-1" in run(*status).stdout
 
 
+def test_the_server_names_the_cause_and_our_client_adds_its_way_out(small):
+    with Server([small.path], "127.0.0.1:0", security=Security(tokens={TOKEN: "sem-1"})) as server:
+        with grpc.insecure_channel(server.address, [("grpc.enable_http_proxy", 0)]) as channel:
+            with pytest.raises(grpc.RpcError) as refusal:
+                channel.unary_unary("/indexsvc.v1.Index/GetStatus")(b"")
+            assert refusal.value.details() == "The server needs a valid token."
+        with pytest.raises(AccessError, match=r"valid token\. Give yours with `token`, or .* INDEXSVC_TOKEN"):
+            connect(server.address)
+
+
 @pytest.mark.parametrize("text", ["0.0.0.0:1", "[::]:1", "lab.example:1", "127.0.0.1.example:1"])
-def test_leaving_loopback_takes_protection_or_an_explicit_flag(text):
+def test_leaving_loopback_takes_protection_or_explicit_consent(text):
     """Only the guards are called. Nothing is bound or dialled."""
-    address, tls = Address.parse(text), {"certificate": "c", "key": "k"}
+    address = Address.parse(text)
+    tls = {"certificate": "c", "key": "k"}
     for security in (Security(), Security(**tls), Security(tokens={TOKEN: "a"})):
-        with pytest.raises(InputError, match="--insecure"):
+        with pytest.raises(InputError, match="`insecure=True`"):
             security.check_listening(address)
         security.check_listening(Address.parse("[::1]:1"))
     Security(insecure=True).check_listening(address)
     Security(**tls, tokens={TOKEN: "a"}).check_listening(address)
-    with pytest.raises(InputError, match="--insecure"):
+    with pytest.raises(InputError, match="`insecure=True`"):
         Security(**tls, tokens={TOKEN: "a"}).check_metrics(address)
     with pytest.raises(InputError, match="unencrypted"):
         check_token_route(address, TOKEN, protected=False)

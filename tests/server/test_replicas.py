@@ -22,6 +22,7 @@ def test_work_is_spread(small):
         assert "one at a time" in refused("status", "--server", ",".join(addresses))
 
 
+@pytest.mark.long
 def test_a_replica_killed_midway_changes_nothing(fine, server, scan_file, reference):
     with serving(fine.path) as doomed, connect(f"{doomed.address},{server.address}", "fine", patience_s=0) as client:
         client.in_flight = 2

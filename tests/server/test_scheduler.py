@@ -18,7 +18,10 @@ class Bench:
     """Its patterns are one number each, and their hits are themselves. A search takes k steps of 25 ms."""
 
     def __init__(self):
-        self.log, self.now, self.hooks, self.open = [], 0.0, {}, threading.Event()
+        self.log = []
+        self.now = 0.0
+        self.hooks = {}
+        self.open = threading.Event()
         self.scheduler = Scheduler(Metrics())
         self.held = threading.Event()
         self.submit("gate", -1)
@@ -48,7 +51,7 @@ class Bench:
         self.open.set()
         assert all(ticket.done.wait(20) for ticket in tickets)
 
-    def share(self, value, steps):
+    def fraction_of_steps(self, value, steps):
         return np.mean([value in batch for batch in self.log[:steps]])
 
 
@@ -87,18 +90,20 @@ def test_a_long_search_blocks_neither_other_clients_nor_its_own(bench):
 
 def test_bulk_work_is_not_starved_by_endless_live_work(bench):
     bench.finish(bench.submit("live", 1, steps=400, live=True), bench.submit("bulk", 2, steps=400))
-    assert bench.share(2, 360) == pytest.approx(1 / (1 + LIVE_WEIGHT), abs=0.01)
+    assert bench.fraction_of_steps(2, 360) == pytest.approx(1 / (1 + LIVE_WEIGHT), abs=0.01)
 
 
 def test_clients_get_equal_time_however_much_they_queue(bench):
     greedy = [bench.submit("greedy", 1, steps=30 + n) for n in range(8)]
     bench.finish(*greedy, bench.submit("modest", 2, steps=100))
-    assert bench.share(2, 180) == pytest.approx(0.5, abs=0.02)
+    assert bench.fraction_of_steps(2, 180) == pytest.approx(0.5, abs=0.02)
 
 
 def test_abandoned_work_is_dropped_unless_someone_else_shares_its_batch(bench):
-    waiting, running = bench.submit("a", 1, steps=7), bench.submit("b", 2, steps=500)
-    leaver, stayer = bench.submit("c", 3, steps=40), bench.submit("d", 4, steps=40)
+    waiting = bench.submit("a", 1, steps=7)
+    running = bench.submit("b", 2, steps=500)
+    leaver = bench.submit("c", 3, steps=40)
+    stayer = bench.submit("d", 4, steps=40)
     waiting.abandon()
     bench.hooks[10] = lambda: (running.abandon(), leaver.abandon())
     bench.finish(stayer)
@@ -107,7 +112,8 @@ def test_abandoned_work_is_dropped_unless_someone_else_shares_its_batch(bench):
 
 
 def test_a_failed_search_fails_alone(bench):
-    failing, fine = bench.submit("a", 13, steps=2), bench.submit("b", 1, steps=3)
+    failing = bench.submit("a", 13, steps=2)
+    fine = bench.submit("b", 1, steps=3)
     bench.finish(failing, fine)
     assert isinstance(failing.outcome, RuntimeError) and fine.outcome.tolist() == [1]
     bench.scheduler.close()

@@ -43,7 +43,8 @@ def channel(server):
 @pytest.mark.parametrize("dtype", ["u1", "u2", "i2", "i8", "f4", "f8", ">f4"])
 def test_a_server_answers_like_the_embedded_engine(client, small, options, dtype):
     patterns = (10 * noisy_patterns(small, 9)).astype(dtype)
-    found, expected = client.search(patterns, **options), embed(small).search(patterns, **options)
+    found = client.search(patterns, **options)
+    expected = embed(small).search(patterns, **options)
     assert_same_hits(found, expected)
     assert found.options == expected.options
 
@@ -56,7 +57,8 @@ def test_descriptions_and_the_orientation_table(server, client, small, fine):
 
 
 def test_the_client_splits_batches_of_any_size(small):
-    patterns, local = noisy_patterns(small, 1500), embed(small)
+    patterns = noisy_patterns(small, 1500)
+    local = embed(small)
     limits = Limits(message_bytes=100_000, neighbours=3000)
     with Server([small.path], "127.0.0.1:0", limits=limits) as server, connect(server.address) as client:
         assert_same_hits(client.search(patterns), local.search(patterns))
@@ -82,7 +84,7 @@ def test_an_error_in_a_streams_source_surfaces_as_itself(client, small):
 def test_bad_requests_name_their_cause(server, client, small):
     with pytest.raises(InputError, match=r"20×26 patterns, but these have the shape 3×26×20"):
         client.search(np.ones((3, 26, 20)))
-    with pytest.raises(InputError, match="k must be"):
+    with pytest.raises(InputError, match="`k` must be"):
         client.search(noisy_patterns(small, 1), k=0)
     for name in ("iron", str(small.path), "../small"):
         with pytest.raises(UnknownDictionaryError, match="It serves: fine, small"):
@@ -117,14 +119,15 @@ def status_of(channel, content):
 
 def test_malformed_and_oversized_messages_are_refused(channel, client, small):
     one = np.ones((1, 20, 26), np.uint8)
-    short, huge = request(one), request(one[:0])
+    short = request(one)
+    huge = request(one[:0])
     short.patterns.data = b"123"
     huge.patterns.shape[:] = [0, 2**32 - 1, 2**32 - 1, 2**32 - 1]
     for message, cause in (
         (b"\xff" * 50, "not a valid"),
         (short, "takes 520 bytes, but has 3"),
         (huge, "takes 0 bytes"),
-        (request(one, k=0), "k must be"),
+        (request(one, k=0), "`k` must be"),
         (request(one, mode=9), "Unknown search mode"),
         (request(one.astype(float)), "not FLOAT64"),
         (request(one.repeat(4097, axis=0)), "4,096 patterns"),
@@ -160,7 +163,8 @@ def test_metrics_and_status_count_the_work(server, client, small):
         samples = [sample for family in text_string_to_metric_families(text) for sample in family.samples]
         return sum(s.value for s in samples if s.name == "indexsvc_patterns_total" and s.labels["priority"] == "live")
 
-    before, total = searched(), client.status()["patterns"]
+    before = searched()
+    total = client.status()["patterns"]
     client.search(noisy_patterns(small, 12), live=True)
     assert (searched() - before, client.status()["patterns"] - total) == (12, 12)
     report = run("status", "--server", server.address).stdout

@@ -32,12 +32,14 @@ def request(name, patterns, **options):
     return message
 
 
+@pytest.mark.long
 def test_answers_do_not_depend_on_who_else_is_connected(server, fine, searcher):
     patterns = (10 * noisy_patterns(fine, 96, signal=0.35)).astype(np.uint8)
     expected = {mode: searcher.search(patterns, mode=mode) for mode in ("fast", "exact")}
 
     def work(number):
-        mode, rows = ("exact" if number % 3 == 0 else "fast"), slice(8 * number, 8 * number + 8)
+        mode = "exact" if number % 3 == 0 else "fast"
+        rows = slice(8 * number, 8 * number + 8)
         with connect(server.address, "fine") as client:
             together.wait()
             for _ in range(2 if mode == "exact" else 20):
@@ -69,7 +71,8 @@ def test_a_rate_limit_refuses_calls_but_slows_streams_and_our_client(small):
     patterns = noisy_patterns(small, 300)
     with Server([small.path], "127.0.0.1:0", limits=Limits(patterns_per_second=1000)) as server:
         with channel_to(server.address) as channel:
-            stub, message = IndexStub(channel), request("", np.tile(patterns, (5, 1, 1)), k=1)
+            stub = IndexStub(channel)
+            message = request("", np.tile(patterns, (5, 1, 1)), k=1)
             stub.Search(message)
             with pytest.raises(grpc.RpcError, match="1,000 patterns a second") as error:
                 for _ in range(10):
@@ -97,9 +100,11 @@ def test_streams_are_limited(small):
         done.set()
 
 
+@pytest.mark.long
 def test_a_stalled_reader_a_malformed_message_and_a_wrong_token_harm_nobody(small, tmp_path):
     (tmp_path / "tokens").write_text(f"good {'g' * 16}\nclumsy {'c' * 16}\n")
-    patterns, clumsy = noisy_patterns(small, 200), (("authorization", f"Bearer {'c' * 16}"),)
+    patterns = noisy_patterns(small, 200)
+    clumsy = (("authorization", f"Bearer {'c' * 16}"),)
     with serving(small.path, "--tokens", tmp_path / "tokens") as server, channel_to(server.address) as channel:
         with connect(server.address, token="g" * 16) as client:
             stalled = IndexStub(channel).SearchStream(iter([request("", patterns, k=500)] * 500), metadata=clumsy)
@@ -118,6 +123,7 @@ def test_a_stalled_reader_a_malformed_message_and_a_wrong_token_harm_nobody(smal
     assert "Refused clumsy" in log and "Traceback" not in log and "c" * 16 not in log
 
 
+@pytest.mark.long
 def test_dictionaries_come_and_go_without_a_restart(small, master, tmp_path):
     patterns = noisy_patterns(small, 2)
     with Server(listen="127.0.0.1:0", watch=tmp_path) as server, connect(server.address) as lobby:
@@ -142,6 +148,7 @@ def test_dictionaries_come_and_go_without_a_restart(small, master, tmp_path):
 
 
 @posix
+@pytest.mark.long
 def test_sigterm_finishes_the_work_in_hand_and_refuses_more(fine, searcher):
     patterns = noisy_patterns(fine, 500)
     with serving(fine.path) as server, connect(server.address, patience_s=0) as client, ThreadPoolExecutor() as pool:

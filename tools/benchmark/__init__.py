@@ -1,1 +1,1 @@
-"""The benchmarks behind docs/performance.md: `python -m tools.benchmark --help`."""
+"""The benchmarks behind docs/performance.md and docs/accuracy.md: `python -m tools.benchmark --help`."""

@@ -1,13 +1,33 @@
+"""The benchmarks' command. Each suite is a module of this package with a function `run(work)`."""
+
 import importlib
+import os
 import platform
 from pathlib import Path
 
 import click
 
 from indexsvc.compiled import thread_count
-from tools.benchmark.common import Workspace
+from tools.benchmark.workspace import Workspace
 
-SUITES = ("masters", "build", "search", "scans", "peers", "growth", "accuracy", "refinement", "phases", "sharing")
+SUITES = (
+    "command",
+    "search",
+    "cameras",
+    "minerals",
+    "race",
+    "peers",
+    "sharing",
+    "rings",
+    "hard",
+    "identify",
+    "masters",
+    "build",
+    "accuracy",
+    "refinement",
+    "phases",
+    "viewer",
+)
 
 
 @click.command()
@@ -23,7 +43,9 @@ SUITES = ("masters", "build", "search", "scans", "peers", "growth", "accuracy", 
 @click.option("--data", type=click.Path(exists=True, path_type=Path), help="The folder of public data.")
 def main(suites: tuple[str, ...], work: Path, grid: int, data: Path | None) -> None:
     """Run the named suites, or all, and print their figures as Markdown tables. Keep the machine otherwise idle."""
-    click.echo(f"{platform.platform()}, {thread_count()} threads, grid {grid}")
+    work.mkdir(parents=True, exist_ok=True)
+    cpu = os.environ.get("NUMBA_CPU_NAME", "this CPU")
+    click.echo(f"{platform.platform()}, {thread_count()} threads, kernels for {cpu}, grid {grid}")
     for name in suites or SUITES:
         click.echo(f"\n## {name}")
         importlib.import_module(f"tools.benchmark.{name}").run(Workspace(work, grid, data))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from indexsvc.crystal import misorientation_deg, quaternions_from_euler
-from indexsvc.forward import simulate_patterns
+from indexsvc.crystal import quaternions_from_euler
+from indexsvc.forward import MasterPattern, simulate_patterns
 from indexsvc.search import MODES
-from indexsvc_client import PixelClass, SearchOptions, Settings, connect, index_scan
+from indexsvc_client import PixelClass, Searcher, SearchOptions, Settings, connect, index_scan
 from indexsvc_client.simulation import (
     Microstructure,
     SimulatedScan,
@@ -16,34 +16,50 @@ from indexsvc_client.simulation import (
     with_noise,
 )
 from tests.oracles import NICKEL_SCAN, stored_nickel_euler
-from tools.benchmark.common import DETECTOR, SQUARE, Table, Workspace, each, serving
+from tools.benchmark.measuring import serving
+from tools.benchmark.patterns import errors_deg
+from tools.benchmark.tables import Table, decimals
+from tools.benchmark.workspace import NICKEL_DETECTOR, SQUARE_SHAPE, Workspace
+
+_ESTIMATORS = {
+    "default": Settings(estimator="robust"),
+    "the paper's, k = 10": Settings(estimator="plain", estimator_k=10),
+    "best match": Settings(estimator="plain", estimator_k=1),
+}
 
 
 def run(work: Workspace) -> None:
-    master, rng = work.master, np.random.default_rng(0)
-    symmetry = master.phase.symmetry
+    """Print the suite's tables."""
+    master = work.nickel_master
     with serving(work.dictionary()) as (address, _), connect(address) as client:
-        table = Table("Nine real nickel patterns", "Mean error, °", "Largest, °")
-        for mode in MODES:
-            result = index_scan(NICKEL_SCAN, client, Settings(search=SearchOptions(mode=mode)))
-            error = misorientation_deg(result.orientations, quaternions_from_euler(stored_nickel_euler()), symmetry)
-            table.row(mode, *each([error.mean(), error.max()], 2))
+        _real_patterns(client)
+        _estimators(master, client)
+        _classes(master, client)
 
-        truth = random_orientations(4000, rng)
-        frames = expose(with_noise(simulate_patterns(master, DETECTOR, truth), 0.5, rng), camera_background(SQUARE))
-        table = Table("4,000 off-grid patterns, signal 0.5", "Median error, °", "99th percentile, °")
-        for name, estimator, count in (
-            ("default", "robust", None),
-            ("the paper's, k = 10", "plain", 10),
-            ("best match", "plain", 1),
-        ):
-            result = index_scan(frames, client, Settings(estimator=estimator, estimator_k=count))
-            table.row(
-                name, *each(np.percentile(misorientation_deg(result.orientations, truth, symmetry), [50, 99]).tolist())
-            )
 
-        scan = SimulatedScan(master, DETECTOR, Microstructure(shape=(150, 200), grains=60))
-        found = index_scan(scan, client).pixel_class
-        table = Table("150×200 map of 60 grains, signal 0.5", "Precision", "Recall")
-        for kind in (PixelClass.NOISY_BACKGROUND, PixelClass.SHIFTED_BACKGROUND, PixelClass.GRAIN_BOUNDARY):
-            table.row(kind.label, *each(precision_and_recall(found == kind, scan.true_class == kind)))
+def _real_patterns(searcher: Searcher) -> None:
+    truth = quaternions_from_euler(stored_nickel_euler())
+    table = Table("Nine real nickel patterns", "Mean error, °", "Largest, °")
+    for mode in MODES:
+        result = index_scan(NICKEL_SCAN, searcher, Settings(search=SearchOptions(mode=mode)))
+        errors = errors_deg(result, truth)
+        table.row(mode, *decimals([errors.mean(), errors.max()], 2))
+
+
+def _estimators(master: MasterPattern, searcher: Searcher) -> None:
+    rng = np.random.default_rng(0)
+    truth = random_orientations(4000, rng)
+    clean = simulate_patterns(master, NICKEL_DETECTOR, truth)
+    frames = expose(with_noise(clean, 0.5, rng), camera_background(SQUARE_SHAPE))
+    table = Table("4,000 off-grid patterns, signal 0.5", "Median error, °", "99th percentile, °")
+    for name, settings in _ESTIMATORS.items():
+        errors = errors_deg(index_scan(frames, searcher, settings), truth)
+        table.row(name, *decimals(np.percentile(errors, [50, 99])))
+
+
+def _classes(master: MasterPattern, searcher: Searcher) -> None:
+    scan = SimulatedScan(master, NICKEL_DETECTOR, Microstructure(shape=(150, 200), grains=60))
+    found = index_scan(scan, searcher).pixel_class
+    table = Table("150×200 map of 60 grains, signal 0.5", "Precision", "Recall")
+    for kind in (PixelClass.NOISY_BACKGROUND, PixelClass.SHIFTED_BACKGROUND, PixelClass.GRAIN_BOUNDARY):
+        table.row(kind.label, *decimals(precision_and_recall(found == kind, scan.true_class == kind)))

@@ -2,12 +2,16 @@
 
 import shutil
 import sys
+from dataclasses import replace
+from pathlib import Path
 
 from indexsvc.arrays import size_text
 from tests.oracles import NICKEL_MASTER
-from tools.benchmark.common import INDEXSVC, NICKEL_PC, PAPER, Table, Workspace, run_measured
+from tools.benchmark.measuring import INDEXSVC, Cost, run_measured
+from tools.benchmark.tables import Table
+from tools.benchmark.workspace import NICKEL_PC, PAPER_SHAPE, Workspace
 
-_KIKUCHIPY = """
+_KIKUCHIPY_SCRIPT = """
 import kikuchipy, numpy, sys, time
 from orix.quaternion import Rotation
 master = kikuchipy.load({master!r}, projection="lambert", hemisphere="both")
@@ -21,25 +25,38 @@ open({out!r}, "w").write(str(time.perf_counter() - began))
 
 
 def run(work: Workspace) -> None:
-    out, timing = work.path(PAPER), work.folder / "kikuchipy-seconds"
-    geometry = "--shape", "{}x{}".format(*PAPER), "--pc", ",".join(map(str, NICKEL_PC)), "--pc-convention", "bruker"
-    command = *INDEXSVC, "build", "--master", NICKEL_MASTER, "--out", out, *geometry, "--grid"
-    run_measured(*command, 10)  # compiles
+    """Print the suite's table."""
+    out = work.dictionary_path(PAPER_SHAPE)
+    _build(out, grid=10)  # compiles the kernels
     shutil.rmtree(out)
-    seconds, private, _ = run_measured(*command, work.grid)
-    orientations = str(out / "orientations.npy")
-    script = _KIKUCHIPY.format(
-        master=str(NICKEL_MASTER), orientations=orientations, shape=PAPER, pc=NICKEL_PC, out=str(timing)
-    )
-    _, their_private, _ = run_measured(sys.executable, "-c", script)
-    theirs = float(timing.read_text())
+    ours = _build(out, work.grid)
+    theirs = _simulate_with_kikuchipy(out / "orientations.npy", work.folder / "kikuchipy-seconds")
 
-    dictionary = work.dictionary(PAPER)
+    dictionary = work.dictionary(PAPER_SHAPE)
     table = Table(f"{dictionary.description.entries:,} entries of 60×80", "Seconds", "Peak private memory")
     table.row(
         f"`indexsvc build`: the whole command, {size_text(dictionary.size_bytes)} written",
-        f"{seconds:.1f}",
-        size_text(private),
+        f"{ours.seconds:.1f}",
+        size_text(ours.private_bytes),
     )
-    table.row("kikuchipy: `get_patterns` alone, in memory", f"{theirs:.1f}", size_text(their_private))
-    table.row("Ratio", f"{theirs / seconds:.1f}×", "")
+    table.row("kikuchipy: `get_patterns` alone, in memory", f"{theirs.seconds:.1f}", size_text(theirs.private_bytes))
+    table.row("Ratio", f"{theirs.seconds / ours.seconds:.1f}×", "")
+
+
+def _build(out: Path, grid: int) -> Cost:
+    rows, cols = PAPER_SHAPE
+    geometry = "--shape", f"{rows}x{cols}", "--pc", ",".join(map(str, NICKEL_PC)), "--pc-convention", "bruker"
+    return run_measured(*INDEXSVC, "build", "--master", NICKEL_MASTER, "--out", out, *geometry, "--grid", grid)
+
+
+def _simulate_with_kikuchipy(orientations: Path, seconds_file: Path) -> Cost:
+    """The memory of the whole process, and the time of the simulation alone."""
+    script = _KIKUCHIPY_SCRIPT.format(
+        master=str(NICKEL_MASTER),
+        orientations=str(orientations),
+        shape=PAPER_SHAPE,
+        pc=NICKEL_PC,
+        out=str(seconds_file),
+    )
+    cost = run_measured(sys.executable, "-c", script)
+    return replace(cost, seconds=float(seconds_file.read_text()))

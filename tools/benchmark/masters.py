@@ -2,28 +2,30 @@
 
 import shutil
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from indexsvc.arrays import Array, size_text, unit
-from indexsvc.crystal import load_structure, misorientation_deg, quaternions_from_euler
+from indexsvc.crystal import load_structure, quaternions_from_euler
 from indexsvc.dictionary import build_dictionary
 from indexsvc.forward import Detector, ForwardModel, MasterPattern, circular_mask, fit_black_level, load_master
 from indexsvc.forward.dynamical import estimate_seconds
 from indexsvc.forward.gradients import blurred
 from indexsvc.forward.projection import sample_hemispheres
 from indexsvc_client import SearchOptions, Settings, embed, index_scan, open_scan
-from indexsvc_client.analysis.background import Screen
-from indexsvc_client.pipeline.start import Background, mean_pattern
+from indexsvc_client.preprocess.from_scan import Background, mean_background
 from tests.crystals import GALLIUM_ARSENIDE, write_cif
+from tests.iron_images import iron_images, published_iron_euler
 from tests.oracles import NICKEL_SCAN, stored_nickel_euler
-from tools.benchmark.common import DETECTOR, INDEXSVC, IRON, Table, Workspace, each, iron_images, run_measured, timed
+from tools.benchmark.measuring import INDEXSVC, run_measured, timed
+from tools.benchmark.patterns import errors_deg
+from tools.benchmark.tables import Table, decimals
+from tools.benchmark.workspace import IRON_DETECTOR, NICKEL_DETECTOR, Workspace
 
-_SMOOTHING_DEG = 0.5
-_DIRECTIONS = unit(np.random.default_rng(0).normal(size=(100_000, 3)))
-_WHOLE_MODEL = ForwardModel(energy_weighting=True, background=True, point_spread_px=0.3, oversample=2)
+_SMOOTHING_DEG = 0.5  # the blur of both master patterns for the second correlation
+_DIRECTIONS = unit(np.random.default_rng(0).normal(size=(100_000, 3)))  # where master patterns are compared
+_PAPER_MODEL = ForwardModel(energy_weighting=True, background=True, point_spread_px=0.3, oversample=2)
 _EXACT = SearchOptions(mode="exact")
 _PROCEDURES = {
     "default": Settings(search=_EXACT),
@@ -31,26 +33,20 @@ _PROCEDURES = {
 }
 
 
-def _both_ways(master: MasterPattern, sigma_deg: float) -> Array:
-    hemispheres = (blurred(master, sigma_deg) if sigma_deg else master).hemispheres
-    return sample_hemispheres(hemispheres, np.stack([_DIRECTIONS, -_DIRECTIONS]))
-
-
-def _correlation(first: Array, second: Array) -> float:
-    return float(np.corrcoef(first.ravel(), second.ravel())[0, 1])
-
-
-def _masters(work: Workspace) -> dict[str, MasterPattern]:
-    work.folder.mkdir(parents=True, exist_ok=True)
-    cases = [("Ni", "kikuchipy's", work.master)]
+def run(work: Workspace) -> None:
+    """Print the suite's tables."""
+    ours = _simulate_and_compare(work)
+    _nickel_procedures(work, ours["Ni"])
     if work.data:
-        names = {"Ni": "nickel", "ferrite": "ferrite", "austenite": "austenite", "Si": "silicon"}
-        names |= {
-            "alpha-Ti": "titanium-alpha",
-            str(write_cif(work.folder, *GALLIUM_ARSENIDE, name="GaAs")): "gallium-arsenide",
-        }
-        cases += [(crystal, "the library's", work.library(name)) for crystal, name in names.items()]
-    headings = (
+        _iron_procedures(work, work.data / "iron-emsoft", ours["ferrite"])
+
+
+def _simulate_and_compare(work: Workspace) -> dict[str, MasterPattern]:
+    """Simulate each crystal, and correlate its master pattern with EMsoft's. Gives ours, by the crystal's name."""
+    work.folder.mkdir(parents=True, exist_ok=True)
+    comparisons = _emsoft_masters(work)
+    table = Table(
+        "20 kV",
         "Estimate, s",
         "Seconds",
         "Peak private memory",
@@ -58,71 +54,104 @@ def _masters(work: Workspace) -> dict[str, MasterPattern]:
         "Correlation",
         f"Smoothed by {_SMOOTHING_DEG}°",
     )
-    table, made, polar = Table("20 kV", *headings), {}, None
-    for crystal, source, theirs in cases:
-        name, cost = Path(crystal).stem, ["", "", ""]
-        if name not in made:
-            estimate, out = estimate_seconds(load_structure(crystal)), work.folder / "master.h5"
-            seconds, private, _ = run_measured(*INDEXSVC, "master", crystal, "--out", out)
-            made[name], cost = load_master(out, by_energy=True), [*each([estimate, seconds], 0), size_text(private)]
-        sharp, smooth = ([_both_ways(m, sigma) for m in (made[name], theirs)] for sigma in (0, _SMOOTHING_DEG))
-        table.row(name, *cost, source, *each([_correlation(*sharp), _correlation(*smooth)]))
+    ours: dict[str, MasterPattern] = {}
+    polar_correlation = None
+    for crystal, source, theirs in comparisons:
+        name = Path(crystal).stem
+        cost_cells = ["", "", ""]
+        if name not in ours:
+            out = work.folder / "master.h5"
+            estimate_s = estimate_seconds(load_structure(crystal))
+            cost = run_measured(*INDEXSVC, "master", crystal, "--out", out)
+            ours[name] = load_master(out, by_energy=True)
+            cost_cells = [*decimals([estimate_s, cost.seconds], 0), size_text(cost.private_bytes)]
+        sharp = [_sampled(master) for master in (ours[name], theirs)]
+        smooth = [_sampled(blurred(master, _SMOOTHING_DEG)) for master in (ours[name], theirs)]
+        table.row(name, *cost_cells, source, *decimals([_correlation(*sharp), _correlation(*smooth)]))
         if not theirs.phase.is_centrosymmetric:
-            polar = _correlation(*(forth - back for forth, back in smooth))
-    if polar is not None:
-        Table("GaAs, smoothed", "Correlation").row("The part that changes sign with the polarity", f"{polar:.3f}")
-    return made
+            polar_correlation = _correlation(*(along - opposite for along, opposite in smooth))
+    if polar_correlation is not None:
+        table = Table("GaAs, smoothed", "Correlation")
+        table.row("The part that changes sign with the polarity", f"{polar_correlation:.3f}")
+    return ours
 
 
-def _procedures(
+def _emsoft_masters(work: Workspace) -> list[tuple[str, str, MasterPattern]]:
+    """For each master pattern at hand: the crystal as `indexsvc master` takes it, whose the pattern is, and itself."""
+    masters = [("Ni", "kikuchipy's", work.nickel_master)]
+    if work.data:
+        library_names = {
+            "Ni": "nickel",
+            "ferrite": "ferrite",
+            "austenite": "austenite",
+            "Si": "silicon",
+            "alpha-Ti": "titanium-alpha",
+            str(write_cif(work.folder, *GALLIUM_ARSENIDE, name="GaAs")): "gallium-arsenide",
+        }
+        masters += [(crystal, "the library's", work.library_master(name)) for crystal, name in library_names.items()]
+    return masters
+
+
+def _sampled(master: MasterPattern) -> Array:
+    """The intensities (2, directions) along the random directions, and along their opposites."""
+    return sample_hemispheres(master.hemispheres, np.stack([_DIRECTIONS, -_DIRECTIONS]))
+
+
+def _correlation(first: Array, second: Array) -> float:
+    return float(np.corrcoef(first.ravel(), second.ravel())[0, 1])
+
+
+def _nickel_procedures(work: Workspace, ours: MasterPattern) -> None:
+    mask = circular_mask(NICKEL_DETECTOR.shape)
+    with open_scan(NICKEL_SCAN) as scan:
+        black_level, _ = fit_black_level(ours, NICKEL_DETECTOR, mean_background(scan, mask), mask)
+    cases = {
+        "EMsoft's master": (work.nickel_master, ForwardModel()),
+        "ours": (ours, ForwardModel()),
+        "ours, with the paper's detector model": (ours, _PAPER_MODEL),
+        f"and a fitted black level, {black_level:g}": (ours, replace(_PAPER_MODEL, black_level=black_level)),
+    }
+    truth = quaternions_from_euler(stored_nickel_euler())
+    _compare_procedures(work, "Nine real nickel patterns", NICKEL_SCAN, truth, NICKEL_DETECTOR, cases)
+
+
+def _iron_procedures(work: Workspace, folder: Path, ours: MasterPattern) -> None:
+    cases = {
+        "ours": (ours, ForwardModel()),
+        "ours, with the paper's detector model": (ours, _PAPER_MODEL),
+    }
+    scan = iron_images(folder, "8x8_16dB")
+    truth = quaternions_from_euler(published_iron_euler(folder))
+    _compare_procedures(work, "EMsoft's iron images, 8×8, 16 dB", scan, truth, IRON_DETECTOR, cases)
+
+
+def _compare_procedures(
     work: Workspace,
     title: str,
-    scan: Path | Array,
+    scan: Path,
     truth: Array,
     detector: Detector,
     cases: dict[str, tuple[MasterPattern, ForwardModel]],
 ) -> None:
+    """Build a dictionary for each case, and index the scan against it by each procedure."""
+    path = work.folder / "masters"
+    mask = circular_mask(detector.shape)
     table = Table(title, "Build, s", "Preparation", "Indexed", "Mean score", "Median significance", "Largest error, °")
     for name, (master, model) in cases.items():
-        path = work.folder / "masters"
-        dictionary, seconds = timed(
-            partial(
-                build_dictionary,
-                master,
-                detector,
-                path,
-                grid=work.grid,
-                model=model,
-                mask=circular_mask(detector.shape),
-            )
-        )
+        dictionary, build_s = timed(build_dictionary, master, detector, path, grid=work.grid, model=model, mask=mask)
         with embed(dictionary, "cpu") as searcher:
             for procedure, settings in _PROCEDURES.items():
                 background: Background = "auto" if settings.fit_background else "none"
                 result = index_scan(scan, searcher, settings, background=background)
-                forced = index_scan(scan, searcher, replace(settings, min_significance=0), background=background)
-                error = misorientation_deg(forced.orientations, truth, master.phase.symmetry).max()
-                figures = f"{result.score.mean():.3f}", f"{np.median(result.significance):.1f}", f"{error:.2f}"
-                table.row(name, f"{seconds:.0f}", procedure, f"{result.indexed.sum()} of {len(result)}", *figures)
+                # The error includes the points that were not indexed.
+                all_indexed = index_scan(scan, searcher, replace(settings, min_significance=0), background=background)
+                table.row(
+                    name,
+                    f"{build_s:.0f}",
+                    procedure,
+                    f"{result.indexed.sum()} of {len(result)}",
+                    f"{result.score.mean():.3f}",
+                    f"{np.median(result.significance):.1f}",
+                    f"{errors_deg(all_indexed, truth).max():.2f}",
+                )
         shutil.rmtree(path)
-
-
-def run(work: Workspace) -> None:
-    made, plain, screen = _masters(work), ForwardModel(), circular_mask(DETECTOR.shape)
-    with open_scan(NICKEL_SCAN) as scan:
-        level, _ = fit_black_level(made["Ni"], DETECTOR, mean_pattern(scan, Screen(screen)), screen)
-    cases = {
-        "EMsoft's master": (work.master, plain),
-        "ours": (made["Ni"], plain),
-        "ours, with the paper's detector model": (made["Ni"], _WHOLE_MODEL),
-        f"and a fitted black level, {level:g}": (made["Ni"], replace(_WHOLE_MODEL, black_level=level)),
-    }
-    _procedures(
-        work, "Nine real nickel patterns", NICKEL_SCAN, quaternions_from_euler(stored_nickel_euler()), DETECTOR, cases
-    )
-    if work.data:
-        cases = {
-            "ours": (made["ferrite"], plain),
-            "ours, with the paper's detector model": (made["ferrite"], _WHOLE_MODEL),
-        }
-        _procedures(work, "EMsoft's iron images, 8×8, 16 dB", *iron_images(work.data, "8x8_16dB"), IRON, cases)

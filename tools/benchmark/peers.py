@@ -1,88 +1,83 @@
-"""Other searches on the same queries. Each approximate one is swept, so that it can be read at equal recall.
+"""FAISS's approximate searches beside `fast`, on the same ring dictionary. Each is swept, to be read at equal recall.
 
-FAISS's IVF and HNSW are given the dictionary's leading components and an exact rescoring. Over all 3,600 pixels
-they would read seven to fourteen times as much for each entry that they visit.
+HNSW and IVF both get the same 512 leading components, and an exact rescoring. Over all the cap's values they would read
+eight times as much for each entry that they visit.
 """
 
 import functools
 
-import kikuchipy
 import numpy as np
-from orix.crystal_map import CrystalMap
-from orix.quaternion import Rotation
 
 from indexsvc.arrays import Array, spans
 from indexsvc.compiled import for_spans
-from indexsvc.dictionary import Dictionary
+from indexsvc.dictionary.rings.cache import cached_rings
+from indexsvc.dictionary.rings.dictionary import RingDictionary
 from indexsvc.search.faiss_setup import load_faiss
-from indexsvc.search.queries import QueryMaker
 from indexsvc.search.rescore import rescore
+from indexsvc.search.rings.components import REDUCED_LENGTH
+from indexsvc.search.rings.method import RingMethod
 from indexsvc_client import embed
-from tools.benchmark.baseline import compensated_queries
-from tools.benchmark.common import SQUARE, Table, Workspace, silenced, timed
-from tools.benchmark.search import HEADINGS, figures
-from tools.benchmark.workload import UNRELATED, workload
+from tools.benchmark.baseline import K, numpy_rate, recalls
+from tools.benchmark.measuring import timed
+from tools.benchmark.tables import Table, decimals
+from tools.benchmark.workload import ring_queries
+from tools.benchmark.workspace import LONG_RUN, Workspace
 
-_K = 40
+_PATTERNS = 2000
+_HNSW_LINKS = 16  # FAISS's M
 
 
 def run(work: Workspace) -> None:
-    load, dictionary, table = workload(work, SQUARE), work.dictionary(), Table("60×60, unrelated", *HEADINGS)
-    queries = load.queries[UNRELATED]
-
-    def report(name: str, ids: Array, seconds: float) -> None:
-        table.row(name, *figures(load, UNRELATED, ids, seconds))
-
-    report("kikuchipy", *_kikuchipy(dictionary, queries[:600]))
-    report("FAISS flat", *_flat(dictionary, queries[:600]))
-    hnsw = _Hnsw(dictionary)
-    for breadth in (128, 512, 2048):
-        report(f"FAISS HNSW, M 16, efSearch {breadth}", *timed(functools.partial(hnsw, queries[:1500], breadth)))
+    """Print the suite's table."""
+    dictionary = cached_rings(work.nickel_master)
+    assert isinstance(dictionary, RingDictionary)
+    queries = ring_queries(work, _PATTERNS)
+    table = Table("Nickel, signal 0.5", "Patterns/s", "× NumPy", "Recall@1", "Recall@40")
     with embed(dictionary, "cpu") as searcher:
-        searcher.expect(10**6)
-        searcher.search(queries[:8], mode="ivf")
-        for nprobe in (32, 128, 512):
-            hits, seconds = timed(functools.partial(searcher.search, queries[:1500], mode="ivf", nprobe=nprobe))
-            report(f"FAISS IVF (`ivf`), nlist {hits.options.nlist}, nprobe {nprobe}", hits.ids, seconds)
-        for effort in (0.25, 1, 4):
-            hits, seconds = timed(functools.partial(searcher.search, queries, mode="fast", effort=effort))
+        searcher.expect(LONG_RUN)
+        true_ids = searcher.search(queries, mode="exact").ids
+
+        def report(name: str, ids: Array, seconds: float) -> None:
+            rate = len(ids) / seconds
+            table.row(name, f"{rate:,.0f}", f"{rate / numpy_rate():.0f}", *decimals(recalls(ids, true_ids)))
+
+        hnsw = _Hnsw(dictionary)
+        for ef_search in (128, 512):
+            report(f"HNSW, M {_HNSW_LINKS}, efSearch {ef_search}", *timed(hnsw.search, queries, ef_search))
+        searcher.search(queries[:8], mode="ivf")  # trains the index
+        for nprobe in (32, 256):
+            hits, seconds = timed(searcher.search, queries, mode="ivf", nprobe=nprobe)
+            report(f"IVF (`ivf`), nlist {hits.options.nlist}, nprobe {nprobe}", hits.ids, seconds)
+        for effort in (0.25, 1):
+            hits, seconds = timed(searcher.search, queries, mode="fast", effort=effort)
             report(f"`fast`, effort {effort}", hits.ids, seconds)
 
 
-def _kikuchipy(dictionary: Dictionary, queries: Array) -> tuple[Array, float]:
-    """Its metric removes each pattern's mean and not the first component, so its recall is not quite 1."""
-    entries = kikuchipy.signals.EBSD(dictionary.compensated(slice(None)).reshape(-1, *SQUARE))
-    entries.xmap = CrystalMap(Rotation(np.array(dictionary.orientations)), x=np.arange(len(entries.data)))
-    signal = kikuchipy.signals.EBSD(queries.astype(np.float32))
-    with silenced():
-        found, seconds = timed(lambda: signal.dictionary_indexing(entries, keep_n=_K, n_per_iteration=20_000))
-    return found.simulation_indices, seconds
-
-
-def _flat(dictionary: Dictionary, queries: Array) -> tuple[Array, float]:
-    index = load_faiss().IndexFlatIP(dictionary.description.pixels)
-    index.add(dictionary.compensated(slice(None)))
-    return timed(lambda: index.search(compensated_queries(dictionary, queries), _K)[1])
-
-
 class _Hnsw:
-    def __init__(self, dictionary: Dictionary) -> None:
-        faiss, reduced = load_faiss(), dictionary.codes("reduced")
-        self._dictionary, self._queries = dictionary, QueryMaker(dictionary)
-        length = len(dictionary.arrays["component_variances"])
-        self._index = faiss.IndexHNSWFlat(length, 16, faiss.METRIC_INNER_PRODUCT)
-        for span in spans(len(reduced.scales), 65_536):
-            self._index.add(np.ascontiguousarray(reduced.decoded(span)[:, :length]))
+    """FAISS's HNSW graph over the dictionary's leading components."""
 
-    def __call__(self, patterns: Array, breadth: int) -> Array:
-        queries, ids = self._queries(patterns)[0], np.empty((len(patterns), _K), np.int32)
-        self._index.hnsw.efSearch = breadth
-        shortlist = self._index.search(queries.reduced, breadth)[1]
+    def __init__(self, dictionary: RingDictionary) -> None:
+        faiss = load_faiss()
+        self._dictionary = dictionary
+        self._method = RingMethod(dictionary)
+        self._index = faiss.IndexHNSWFlat(REDUCED_LENGTH, _HNSW_LINKS, faiss.METRIC_INNER_PRODUCT)
+        ids = np.random.default_rng(0).permutation(dictionary.description.entries)
+        for span in spans(len(ids), 65_536):
+            self._index.add(self._method.reduced_entries(ids[span]))
+        self._ids = np.append(ids, -1)  # A graph is better for being built in random order.
 
-        def settle(span: slice) -> None:
-            ids[span] = rescore(
-                self._dictionary, queries.vectors[span], queries.weights[span], shortlist[span], _K, "compensated"
-            )[0]
+    def search(self, patterns: Array, ef_search: int) -> Array:
+        """The best IDs (n, k) of a shortlist of `ef_search` for each pattern, by their exact scores."""
+        queries, _ = self._method.queries(patterns)
+        self._index.hnsw.efSearch = ef_search
+        _, shortlist = self._index.search(self._method.reduced_queries(queries), ef_search)
+        ids = np.empty((len(patterns), K), np.int32)
 
-        for_spans(settle, len(ids), 64)
+        def keep_best(span: slice) -> None:
+            score = functools.partial(self._method.scores, queries, span)
+            ids[span], _ = rescore(
+                self._dictionary, score, queries.weights[span], self._ids[shortlist[span]], K, "compensated"
+            )
+
+        for_spans(keep_best, len(ids), 64)
         return ids

@@ -1,37 +1,54 @@
-"""Speed and recall of each mode, and the memory of a server that uses it."""
+"""Speed and recall of the search alone, for ring dictionaries and for a fixed one."""
 
-import functools
+from indexsvc.arrays import Array
+from indexsvc.forward import MasterPattern
+from indexsvc_client import Hits, Searcher, embed, embed_phases, for_detector, prepare_patterns
+from tools.benchmark.baseline import numpy_rate, recalls
+from tools.benchmark.measuring import timed
+from tools.benchmark.tables import Table, decimals
+from tools.benchmark.workload import random_frames, specimen_and_detector
+from tools.benchmark.workspace import LONG_RUN, NICKEL_DETECTOR, SQUARE_SHAPE, Workspace
 
-from indexsvc.arrays import Array, shape_text, size_text
-from indexsvc_client import connect, embed
-from tools.benchmark.baseline import recalls
-from tools.benchmark.common import PAPER, SQUARE, Table, Workspace, each, peak_resident, serving, timed
-from tools.benchmark.workload import UNRELATED, Workload, workload
-
-HEADINGS = "Patterns/s", "× NumPy", "Recall@1", "Recall@40"
-
-
-def figures(load: Workload, case: str, ids: Array, seconds: float) -> list[str]:
-    rate, checked = len(ids) / seconds, min(len(ids), len(load.truth[case]))
-    found = each(recalls(ids[:checked], load.truth[case][:checked])) if checked else ["", ""]
-    return [f"{rate:,.0f}", f"{rate / load.baseline:,.1f}", *found]
+_PATTERNS = 6000
+_EXACT_RING_PATTERNS = 3000  # the first of those, which also give the recall
+_EXACT_FIXED_PATTERNS = 200
+#: The signal and the number of grains in each pattern.
+_CASES = {"signal 0.5": (0.5, 1), "two grains": (0.5, 2), "signal 0.15": (0.15, 1), "pure noise": (0.0, 1)}
 
 
 def run(work: Workspace) -> None:
-    for shape in (SQUARE, PAPER):
-        load, table = workload(work, shape), Table(shape_text(shape), *HEADINGS)
-        table.row("NumPy", f"{load.baseline:.0f}", 1, "", "")
-        with embed(work.dictionary(shape), "cpu") as searcher:
-            searcher.expect(10**6)
-            for mode, case, count in (("exact", UNRELATED, 600), *(("fast", case, None) for case in load.queries)):
-                hits, seconds = timed(functools.partial(searcher.search, load.queries[case][:count], mode=mode))
-                table.row(f"`{mode}`, {case}", *figures(load, case, hits.ids, seconds))
+    """Print the suite's table."""
+    nickel, detector = specimen_and_detector(work, SQUARE_SHAPE)
+    table = Table("Search", "`fast`/s", "× NumPy", "`exact`/s", "× NumPy", "Recall@1", "Recall@40")
 
-    dictionary, queries = work.dictionary(PAPER), workload(work, PAPER).queries[UNRELATED]
-    plain = 4 * dictionary.description.entries * dictionary.description.pixels
-    table = Table("Serving 60×80", "Peak resident memory", f"× one float32 dictionary of {size_text(plain)}")
-    with serving(dictionary) as (address, server), connect(address) as client:
-        for label, mode, count in (("`fast`", "fast", None), ("and then `exact` too", "exact", 128)):
-            with peak_resident(server) as peak:
-                client.search(queries[:count], mode=mode)
-            table.row(label, size_text(peak[0]), f"{peak[0] / plain:.2f}")
+    def rows(name: str, searcher: Searcher, specimen: MasterPattern, cases: list[str], exact_count: int) -> None:
+        searcher.expect(LONG_RUN)
+        for case in cases:
+            frames, _ = random_frames(specimen, detector, _PATTERNS, *_CASES[case])
+            queries = prepare_patterns(frames, searcher.description)
+            table.row(f"{name}, {case}", *_cells(searcher, queries, exact_count))
+
+    with for_detector(embed_phases(work.nickel_master, device="cpu"), NICKEL_DETECTOR) as searcher:
+        rows("Nickel", searcher, nickel, list(_CASES), _EXACT_RING_PATTERNS)
+    if work.data:
+        titanium = work.library_master("titanium-alpha")
+        with for_detector(embed_phases(titanium, device="cpu"), NICKEL_DETECTOR) as searcher:
+            rows("Titanium", searcher, titanium, list(_CASES)[:3], _EXACT_RING_PATTERNS)
+    with embed(work.dictionary(), "cpu") as searcher:
+        rows("Fixed nickel", searcher, nickel, ["signal 0.5", "signal 0.15"], _EXACT_FIXED_PATTERNS)
+    table.row("NumPy", "", "", f"{numpy_rate():.0f}", 1, "", "")
+
+
+def _cells(searcher: Searcher, queries: Array, exact_count: int) -> list[str]:
+    searcher.search(queries, mode="fast")  # A fixed dictionary's first pass maps its pages, as a long run does once.
+    fast, fast_s = _median_run(searcher, queries, "fast")
+    exact, exact_s = _median_run(searcher, queries[:exact_count], "exact")
+    rates = len(fast) / fast_s, len(exact) / exact_s
+    speeds = [cell for rate in rates for cell in (f"{rate:,.0f}", f"{rate / numpy_rate():.0f}")]
+    return [*speeds, *decimals(recalls(fast.ids[:exact_count], exact.ids))]
+
+
+def _median_run(searcher: Searcher, queries: Array, mode: str) -> tuple[Hits, float]:
+    """The hits and the seconds of the middle one of three searches."""
+    runs = [timed(searcher.search, queries, mode=mode) for _ in range(3)]
+    return sorted(runs, key=lambda run: run[1])[1]

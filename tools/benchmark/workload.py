@@ -1,71 +1,44 @@
-"""The seeded workload of the speed suites, and the baseline's answers to it.
-
-Patterns are uint8 frames with background and noise. They come from another master pattern than the dictionary's, and
-their pattern centre is 0.003 off in each coordinate.
-"""
-
-import functools
-from dataclasses import dataclass
+"""The seeded patterns of the speed suites: uint8 frames with a background and noise."""
 
 import numpy as np
 
-from indexsvc.arrays import Array, Shape
+from indexsvc.arrays import Array, Shape, spans
+from indexsvc.dictionary.rings.cache import cached_rings
 from indexsvc.forward import Detector, MasterPattern, simulate_patterns
-from indexsvc_client import prepare_patterns
-from indexsvc_client.simulation import (
-    Microstructure,
-    SimulatedScan,
-    camera_background,
-    expose,
-    random_orientations,
-    with_noise,
-)
-from tools.benchmark.baseline import numpy_scan
-from tools.benchmark.common import NICKEL_PC, Workspace, timed
+from indexsvc_client.preprocess.background import MatchedPixels
+from indexsvc_client.preprocess.preparation import Preparer
+from indexsvc_client.preprocess.resampling import Resampler
+from indexsvc_client.simulation import camera_background, expose, random_orientations, with_noise
+from tools.benchmark.workspace import NICKEL_DETECTOR, NICKEL_PC, SQUARE_SHAPE, Workspace
 
-UNRELATED = "unrelated orientations, signal 0.5"
+_PC_ERROR = 0.003
+_AT_ONCE = 500  # patterns
 
 
-@dataclass(frozen=True)
-class Workload:
-    """Prepared queries by case, the true best 40 of the first of each, and the baseline's patterns a second."""
-
-    queries: dict[str, Array]
-    truth: dict[str, Array]
-    baseline: float
+def specimen_and_detector(work: Workspace, shape: Shape) -> tuple[MasterPattern, Detector]:
+    """The master pattern and the detector of the workload's patterns. Neither is quite the dictionary's."""
+    master = work.library_master("nickel") if work.data else work.own_master("Ni")
+    x, y, z = NICKEL_PC
+    return master, Detector(shape, (x + _PC_ERROR, y - _PC_ERROR, z + _PC_ERROR))
 
 
-def camera(work: Workspace, shape: Shape) -> tuple[MasterPattern, Detector]:
-    master = work.library("nickel") if work.data else work.simulated("Ni")
-    return master, Detector(shape, (NICKEL_PC[0] + 0.003, NICKEL_PC[1] - 0.003, NICKEL_PC[2] + 0.003))
-
-
-def unrelated_frames(work: Workspace, shape: Shape, count: int, signal: float, grains: int = 1, seed: int = 0) -> Array:
+def random_frames(
+    master: MasterPattern, detector: Detector, count: int, signal: float, grains: int = 1, seed: int = 0
+) -> tuple[Array, Array]:
+    """Frames (count, rows, columns), each the sum of `grains` random orientations; and the first's quaternions."""
     rng = np.random.default_rng([seed, grains])
-    clean = sum(simulate_patterns(*camera(work, shape), random_orientations(count, rng)) for _ in range(grains))
-    return expose(with_noise(np.asarray(clean), signal, rng), camera_background(shape))
+    truths = [random_orientations(count, rng) for _ in range(grains)]
+    frames = np.empty((count, *detector.shape), np.uint8)
+    for span in spans(count, _AT_ONCE):
+        clean = np.sum([simulate_patterns(master, detector, truth[span]) for truth in truths], axis=0)
+        frames[span] = expose(with_noise(clean, signal, rng), camera_background(detector.shape))
+    return frames, truths[0]
 
 
-@functools.cache
-def workload(work: Workspace, shape: Shape) -> Workload:
-    dictionary = work.dictionary(shape)
-    grain_map = SimulatedScan(*camera(work, shape), Microstructure(shape=(100, 120), grains=40, anomaly_share=0))
-    cases = {
-        UNRELATED: (unrelated_frames(work, shape, 20_000, 0.5), 600),
-        "a map with grains, signal 0.5": (grain_map.read(0, len(grain_map)), 200),
-        "two grains in each pattern": (unrelated_frames(work, shape, 6000, 0.5, 2), 300),
-        "three grains in each pattern": (unrelated_frames(work, shape, 6000, 0.5, 3), 300),
-        "signal 0.15": (unrelated_frames(work, shape, 4000, 0.15, seed=1), 400),
-        "pure noise": (unrelated_frames(work, shape, 4000, 0), 0),
-        "blank": (np.zeros((20_000, *shape), np.uint8), 0),
-    }
-    queries, checked = {}, {}
-    for name, (frames, count) in cases.items():
-        queries[name] = prepare_patterns(
-            frames[np.random.default_rng(0).permutation(len(frames))], dictionary.description
-        )
-        checked[name] = queries[name][:count]
-    matrix, everything = dictionary.compensated(slice(None)), np.concatenate(list(checked.values()))
-    ids, seconds = timed(lambda: numpy_scan(dictionary, matrix, everything))
-    truth = np.split(ids, np.cumsum([len(part) for part in checked.values()])[:-1])
-    return Workload(queries, dict(zip(checked, truth, strict=True)), len(everything) / seconds)
+def ring_queries(work: Workspace, count: int) -> Array:
+    """Queries for the nickel ring dictionary, of unrelated orientations at signal 0.5."""
+    frames, _ = random_frames(*specimen_and_detector(work, SQUARE_SHAPE), count, 0.5)
+    description = cached_rings(work.nickel_master).description
+    assert description.cap is not None
+    mask = np.ones(SQUARE_SHAPE, bool)
+    return Resampler(description.cap, NICKEL_DETECTOR, mask)(Preparer(MatchedPixels(mask))(frames).queries)

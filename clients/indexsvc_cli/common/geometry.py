@@ -3,6 +3,7 @@
 import sys
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -12,27 +13,16 @@ from indexsvc.forward import PC_CONVENTIONS, Detector
 from indexsvc.forward.detector import bruker_pc
 from indexsvc_cli.common.console import note
 from indexsvc_cli.common.options import PATH, SHAPE, Numbers, group
-from indexsvc_client import Scan
-from indexsvc_client.analysis.binning import check_binnable
-from indexsvc_client.calibration import load_calibrated_detector
+from indexsvc_client import Geometry, Scan, load_calibrated_detector, matched_shape
 
-_MATCHED_SIDE = 60
 _PC = Numbers("X,Y,Z", float, 3, "0.42,0.21,0.5")
-
-
-def matched_shape(pattern_shape: Shape) -> Shape:
-    """The shape to bin to by default: 60 pixels on the shorter side, or about that by a whole factor."""
-    rows, cols = pattern_shape
-    side = min(pattern_shape)
-    if side < 1.25 * _MATCHED_SIDE:
-        return pattern_shape
-    factors = [f for f in range(2, side) if not (rows % f or cols % f) and abs(side / f - _MATCHED_SIDE) <= 8]
-    factor = min(factors, key=lambda f: abs(side / f - _MATCHED_SIDE), default=side / _MATCHED_SIDE)
-    return round(rows / factor), round(cols / factor)
+_TILTS = {"sample_tilt_deg": "sample tilt", "camera_tilt_deg": "camera tilt"}
 
 
 @dataclass(frozen=True)
 class GeometryOptions:
+    """The options that state a geometry, under the names of their flags."""
+
     shape: Shape | None
     pc: tuple[float, float, float] | None
     pc_convention: str | None
@@ -40,63 +30,108 @@ class GeometryOptions:
     binning: float | None
     sample_tilt: float | None
     camera_tilt: float | None
+    azimuth: float | None
+    twist: float | None
     calibration: Path | None
 
     def detector(self, scan: Scan | None = None, shape: Shape | None = None, needs_pc: bool = True) -> Detector:
-        """The geometry: flags first, then a calibration, then the scan's file, then defaults. It prints where each
-        part came from."""
-        found = scan.metadata.geometry if scan else {}
+        """The geometry: from the flags first, then a calibration or else the scan's file, then the defaults.
+
+        It prints where each part came from, and at a terminal asks for a pattern centre that is missing.
+
+        Args:
+            scan: The scan that the geometry is for, if there is one.
+            shape: The shape to match, unless --shape is given. The default suits the calibration or the scan.
+            needs_pc: If False, a missing pattern centre is taken as (0.5, 0.5, 0.5).
+        """
+        stated = scan.metadata.geometry if scan else {}
         origin = str(scan)
         if self.calibration:
-            found, origin = asdict(load_calibrated_detector(self.calibration)), str(self.calibration)
-            fitted = found.pop("shape")
-            check_binnable(fitted, self.shape or matched_shape(fitted), origin)
-            shape = shape or matched_shape(fitted)
-        shape = self.shape or shape or (matched_shape(scan.pattern_shape) if scan else None)
+            stated = asdict(load_calibrated_detector(self.calibration))
+            origin = str(self.calibration)
+            suitable = matched_shape(stated.pop("shape"), self.shape, source=origin)
+            shape = shape or suitable
+        shape = self.shape or shape
+        if scan:
+            shape = matched_shape(scan.pattern_shape, shape, source=str(scan))
         if shape is None:
             raise InputError(
                 "The patterns' shape is missing. Give --shape ROWSxCOLS, or take it from a scan with --like."
             )
-        missing = needs_pc and self.pc is None and "pc" not in found
-        if missing and scan and sys.stdin.isatty() and sys.stderr.isatty():
-            note(f"{scan} does not state its pattern centre. If you do not know it, indexsvc calibrate fits it.")
-            pc = click.prompt("Pattern centre X,Y,Z", type=_PC, err=True)
-            convention = click.prompt(
-                "Its convention", type=click.Choice(PC_CONVENTIONS[:4], case_sensitive=False), err=True
-            )
-            return replace(self, pc=pc, pc_convention=convention).detector(scan, shape)
-        if missing:
-            cause = f"{scan} does not state its pattern centre" if scan else "The pattern centre is missing"
-            raise InputError(f"{cause}. Give --pc X,Y,Z with --pc-convention, or fit it with indexsvc calibrate.")
-        if (self.pc is None) != (self.pc_convention is None):
-            raise InputError(f"--pc and --pc-convention go together. The conventions are {', '.join(PC_CONVENTIONS)}.")
-        detector = replace(Detector(shape, (0.5, 0.5, 0.5)), **found)
-        if scan:
-            check_binnable(scan.pattern_shape, shape, str(scan))
-        if self.pc and self.pc_convention:
-            if self.pc_convention.startswith("emsoft") and self.binning is None:
-                raise InputError(
-                    "EMsoft's pattern centre needs the unbinned --pixel-size and the --binning to --shape."
-                )
-            detector = replace(
-                detector, pc=bruker_pc(self.pc, self.pc_convention, shape, self.pixel_size, self.binning or 1)
-            )
-        given = {"sample_tilt_deg": self.sample_tilt, "camera_tilt_deg": self.camera_tilt}
-        detector = replace(detector, **{name: value for name, value in given.items() if value is not None})  # type: ignore[arg-type]
+        if needs_pc and self.pc is None and "pc" not in stated:
+            return self._with_asked_pc(scan).detector(scan, shape)
 
+        given = self._given(shape)
+        detector = replace(Detector(shape, (0.5, 0.5, 0.5)), **stated | given)
         for text in scan.metadata.notes if scan else ():
             note(text)
         if needs_pc:
             note(f"Geometry: {detector}.")
-        parts = {"pc": "pattern centre", "sample_tilt_deg": "sample tilt", "camera_tilt_deg": "camera tilt"}
-        open_parts = [name for name, flag in zip(parts, (self.pc, *given.values()), strict=True) if flag is None]
-        if stated := [parts[name] for name in open_parts if name in found]:
-            note(f"Found in {origin}: {', '.join(stated)}.")
-        if assumed := [name for name in open_parts if name not in found and name != "pc"]:
-            flags = " or ".join(f"--{parts[name].replace(' ', '-')}" for name in assumed)
-            values = ", ".join(f"{parts[name]} {getattr(detector, name):g}°" for name in assumed)
-            note(f"Assumed: {values}. If that is wrong, so is every orientation: give {flags}.")
+        _note_sources(detector, given, stated, origin)
         return detector
+
+    def for_rings(self, fit: bool) -> Geometry:
+        """What these options say of a run with a ring dictionary. The flags override a calibration."""
+        self._check_pc()
+        given: dict[str, Any] = {}
+        if self.calibration:
+            given = asdict(load_calibrated_detector(self.calibration))
+            del given["shape"]
+        if self.pc and self.pc_convention:
+            given |= {
+                "pc": self.pc,
+                "pc_convention": self.pc_convention,
+                "pixel_um": self.pixel_size,
+                "binning": self.binning or 1,
+            }
+        return Geometry(fit=fit, shape=self.shape, **given | self._angles())
+
+    def _with_asked_pc(self, scan: Scan | None) -> "GeometryOptions":
+        """These options with a pattern centre from the user at the terminal; with no one to ask, an error."""
+        if not (scan and sys.stdin.isatty() and sys.stderr.isatty()):
+            cause = f"{scan} does not state its pattern centre" if scan else "The pattern centre is missing"
+            raise InputError(f"{cause}. Give --pc X,Y,Z with --pc-convention, or fit it with indexsvc calibrate.")
+        note(f"{scan} does not state its pattern centre. If you do not know it, indexsvc calibrate fits it.")
+        pc = click.prompt("Pattern centre X,Y,Z", type=_PC, err=True)
+        conventions = [name for name in PC_CONVENTIONS if not name.startswith("emsoft")]  # Those need more answers.
+        convention = click.prompt("Its convention", type=click.Choice(conventions, case_sensitive=False), err=True)
+        return replace(self, pc=pc, pc_convention=convention)
+
+    def _check_pc(self) -> None:
+        if (self.pc is None) != (self.pc_convention is None):
+            raise InputError(f"--pc and --pc-convention go together. The conventions are {', '.join(PC_CONVENTIONS)}.")
+        if self.pc_convention and self.pc_convention.startswith("emsoft") and self.binning is None:
+            raise InputError("EMsoft's pattern centre needs the unbinned --pixel-size and the --binning to --shape.")
+
+    def _angles(self) -> dict[str, Any]:
+        """The angles of a `Detector` that the flags give."""
+        angles = {
+            "sample_tilt_deg": self.sample_tilt,
+            "camera_tilt_deg": self.camera_tilt,
+            "azimuth_deg": self.azimuth,
+            "twist_deg": self.twist,
+        }
+        return {name: value for name, value in angles.items() if value is not None}
+
+    def _given(self, shape: Shape) -> dict[str, Any]:
+        """The fields of a `Detector` that the flags give."""
+        self._check_pc()
+        given = self._angles()
+        if self.pc and self.pc_convention:
+            given["pc"] = bruker_pc(self.pc, self.pc_convention, shape, self.pixel_size, self.binning or 1)
+        return given
+
+
+def _note_sources(detector: Detector, given: dict[str, Any], stated: dict[str, Any], origin: str) -> None:
+    """Say which parts of the geometry came from a file, and which are only assumed."""
+    parts = {"pc": "pattern centre", **_TILTS}
+    parts |= {name: name.removesuffix("_deg") for name in ("azimuth_deg", "twist_deg") if stated.get(name)}
+    if found := [words for name, words in parts.items() if name in stated and name not in given]:
+        note(f"Found in {origin}: {', '.join(found)}.")
+    if assumed := {name: words for name, words in _TILTS.items() if name not in stated and name not in given}:
+        flags = " or ".join(f"--{words.replace(' ', '-')}" for words in assumed.values())
+        values = ", ".join(f"{words} {getattr(detector, name):g}°" for name, words in assumed.items())
+        note(f"Assumed: {values}. If that is wrong, so is every orientation: give {flags}.")
 
 
 geometry_options = group(
@@ -113,4 +148,13 @@ geometry_options = group(
     click.option("--binning", type=float, metavar="FACTOR", help="For EMsoft's convention: from unbinned to --shape."),
     click.option("--sample-tilt", type=float, metavar="DEGREES", help="From horizontal.  [default: 70]"),
     click.option("--camera-tilt", type=float, metavar="DEGREES", help="Positive if it looks up.  [default: 0]"),
+    click.option(
+        "--azimuth",
+        type=float,
+        metavar="DEGREES",
+        help="About the screen's vertical axis, with kikuchipy's sign.  [default: 0]",
+    ),
+    click.option(
+        "--twist", type=float, metavar="DEGREES", help="About the screen's normal, with kikuchipy's sign.  [default: 0]"
+    ),
 )

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 import numpy as np
+from numpy.lib.format import MAGIC_PREFIX
 
 from indexsvc.crystal import Phase
 from indexsvc.crystal.phase import Lattice
@@ -15,11 +16,12 @@ from indexsvc.progress import Progress
 from indexsvc_cli.common.geometry import GeometryOptions
 from indexsvc_cli.common.masks import read_mask
 from indexsvc_cli.common.options import PATH, Numbers, group
-from indexsvc_client.scans.npy import MAGIC
 
 
 @dataclass(frozen=True)
 class ImportOptions:
+    """--import, and the options that describe the patterns of a .npy file."""
+
     patterns: Path | None
     orientations: Path | None
     degrees: bool
@@ -29,6 +31,7 @@ class ImportOptions:
     phase_name: str | None
 
     def phase(self) -> Phase:
+        """The phase that the flags describe."""
         name = self.phase_name or (self.patterns.stem if self.patterns else "")
         if self.point_group and not self.space_group:
             return Phase.from_point_group(name, self.point_group, self.lattice)
@@ -62,13 +65,15 @@ import_options = group(
 def import_patterns(
     path: Path, options: ImportOptions, geometry: GeometryOptions, mask: str, out: Path, progress: Progress
 ) -> Dictionary:
-    if first_bytes(path, len(MAGIC)) != MAGIC:
+    """Import a .npy array of patterns, or else EMsoft's output, as the dictionary `out`."""
+    if first_bytes(path, len(MAGIC_PREFIX)) != MAGIC_PREFIX:
         if any(value is not None for value in vars(geometry).values()) or options.orientations:
             raise InputError("An EMsoft file has its own geometry and orientations. Leave those flags out.")
         return import_emsoft_dictionary(path, out, mask=lambda shape: read_mask(mask, shape), progress=progress)
     if options.orientations is None:
         raise InputError(f"The patterns in {path} need their --orientations.")
-    patterns, orientations = map_npy(path), map_npy(options.orientations)
+    patterns = map_npy(path)
+    orientations = map_npy(options.orientations)
     if options.degrees and orientations.shape[-1:] == (3,):
         orientations = np.radians(orientations)
     if patterns.ndim != 3:

@@ -8,31 +8,37 @@ from indexsvc.arrays import Array, Shape
 from indexsvc.errors import InputError
 from indexsvc.forward import circular_mask
 from indexsvc_cli.common.console import note
-from indexsvc_client import Scan
-from indexsvc_client.analysis.binning import bin_patterns, check_binnable
-from indexsvc_client.analysis.screen import lit_pixels
-from indexsvc_client.pipeline.start import first_pattern
-from indexsvc_client.scans.images import read_image
+from indexsvc_client import Scan, ScanOptions, bin_mask, detector_mask, read_image
 
 
-def read_mask(choice: str, shape: Shape) -> Array | None:
-    """The mask that --mask names. A bin of a larger mask is used only if all of it is."""
-    if choice in ("none", "circle"):
-        return circular_mask(shape) if choice == "circle" else None
-    if not Path(choice).exists():
-        raise InputError(f"--mask is circle, none, or an image file. There is no file {choice}.")
-    image = read_image(choice) != 0
-    if image.ndim != 2:
-        raise InputError(f"The mask {choice} is not one grey image.")
-    check_binnable((image.shape[0], image.shape[1]), shape, f"The mask {choice}")
-    return bin_patterns(image[None].astype(np.uint8), shape)[0] > 0.999
+def read_mask(choice: str, shape: Shape, flip: str | None = None) -> Array | None:
+    """The mask that --mask names, in this shape; None for all the pixels. An image is flipped as the patterns are."""
+    if choice == "none":
+        return None
+    if choice == "circle":
+        return circular_mask(shape)
+    return bin_mask(_drawn_mask(choice, flip), shape, source=f"The mask {choice}")
 
 
-def screen_of(scan: Scan, shape: Shape) -> Array:
-    """The pixels that a scan's screen lights."""
-    lit = lit_pixels(first_pattern(scan, shape))
-    if not lit.all():
-        note(
-            f"Found a screen that leaves out {1 - lit.mean():.0%} of the frame, which is masked. --mask overrides that."
-        )
-    return lit
+def camera_mask(choice: str, scan: Scan) -> Array:
+    """The mask that --mask names, in the shape of a scan's stored patterns, or of the image if it is one."""
+    if choice == "none":
+        return np.ones(scan.pattern_shape, bool)
+    if choice == "circle":
+        return circular_mask(scan.pattern_shape)
+    return _drawn_mask(choice, scan.options.flip)
+
+
+def _drawn_mask(path: str, flip: str | None) -> Array:
+    if not Path(path).exists():
+        raise InputError(f"--mask is circle, none, or an image file. There is no file {path}.")
+    return ScanOptions(flip=flip).correct(read_image(path))
+
+
+def mask_from_scan(scan: Scan, shape: Shape) -> Array:
+    """The scan's detector mask, with a note if it leaves pixels out."""
+    mask = detector_mask(scan, shape)
+    if not mask.all():
+        left_out = 1 - mask.mean()
+        note(f"Found a screen that leaves out {left_out:.0%} of the frame, which is masked. --mask overrides that.")
+    return mask

@@ -9,19 +9,21 @@ from indexsvc.arrays import Array
 from indexsvc.errors import InputError
 from indexsvc.forward import Detector, ForwardModel, MasterPattern, fit_black_level
 from indexsvc_cli.common.console import note
+from indexsvc_cli.common.masters import polarity_option
 from indexsvc_cli.common.options import group
-from indexsvc_client import Scan
-from indexsvc_client.analysis.background import Screen
-from indexsvc_client.pipeline.start import mean_pattern
+from indexsvc_client import Scan, mean_background
 
 
 @dataclass(frozen=True)
 class ModelOptions:
+    """The fields of a `ForwardModel`, but for a black level that may be "fit", and two flags for the sign."""
+
     energy_weighting: bool
     background: bool
     black_level: str
     point_spread_px: float
     oversample: int
+    polarity: str | None
     invert: bool
 
     def stated(self, has_scan: bool) -> ForwardModel:
@@ -32,13 +34,18 @@ class ModelOptions:
             level = 0.0 if self.black_level == "fit" else float(self.black_level)
         except ValueError:
             raise InputError(f"--black-level is a number or fit, not {self.black_level!r}.") from None
-        return ForwardModel(**dict[str, Any](vars(self), black_level=level))
+        if self.invert and self.polarity == "emsoft":
+            raise InputError("--invert means --polarity physical, so it cannot go with --polarity emsoft.")
+        fields = dict[str, Any](vars(self), black_level=level, invert=self.polarity != "emsoft")
+        del fields["polarity"]
+        return ForwardModel(**fields)
 
     def fitted(self, scan: Scan | None, master: MasterPattern, detector: Detector, mask: Array) -> ForwardModel:
+        """The whole model. With --black-level fit, that level is fitted to the scan's mean pattern."""
         model = self.stated(scan is not None)
         if scan is None or self.black_level != "fit":
             return model
-        level, unexplained = fit_black_level(master, detector, mean_pattern(scan, Screen(mask)), mask)
+        level, unexplained = fit_black_level(master, detector, mean_background(scan, mask), mask)
         note(
             f"Fitted a black level of {level:g}. The simulated background then differs from the scan's by "
             f"{unexplained:.1%}."
@@ -72,5 +79,6 @@ model_options = group(
     click.option(
         "--oversample", metavar="N", default=1, help="Bin each pixel from N×N, as the camera does.", show_default=True
     ),
-    click.option("--invert", is_flag=True, help="For crystals with no inversion centre: the other polarity or hand."),
+    polarity_option,
+    click.option("--invert", is_flag=True, help="The same as --polarity physical."),
 )

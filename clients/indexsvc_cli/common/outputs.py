@@ -1,24 +1,25 @@
-"""The files that commands write beside their main output."""
+"""What several commands print and write about a result."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from indexsvc.errors import InputError
-from indexsvc.files import first_bytes
-from indexsvc_client import IndexResult
+from indexsvc_cli.common.flags import with_flags
+from indexsvc_client import IndexResult, save_report
 
 
-def check_ours(path: Path, mark: str, command: str) -> None:
-    """Refuse to replace a file that does not have `mark` near its start, as those that `command` writes do."""
-    if path.exists() and mark.encode() not in first_bytes(path, 400):
-        raise InputError(f"{path} is not from {command}, so it is left as it is. Choose another --out.")
+def with_flag_warnings(result: IndexResult) -> IndexResult:
+    """The result with flags in its warnings, in the place of Python names."""
+    return replace(result, warnings=tuple(map(with_flags, result.warnings)))
+
+
+def report_beside(out: Path) -> Path:
+    """Where the report of a result goes."""
+    report = out.with_name(f"{out.stem}.html")
+    return out.with_name(f"{out.name}.html") if report == out else report
 
 
 def draw_beside(result: IndexResult, out: Path) -> Path:
-    """Write the pictures and the report, and return the report's path."""
-    from indexsvc_client.pictures.figures import render_pictures, save_pictures  # matplotlib is slow to import
-    from indexsvc_client.report import save_report
-
-    pictures, report = render_pictures(result), out.with_name(f"{out.stem}.html")
-    save_pictures(pictures, out)
-    save_report(result, report if report != out else out.with_name(f"{out.name}.html"), pictures)
+    """Write the pictures and the report beside the result's file, and return the report's path."""
+    report = report_beside(out)
+    save_report(with_flag_warnings(result), report, pictures_beside=out)
     return report

@@ -6,17 +6,38 @@ from typing import cast
 
 import click
 
+from indexsvc.arrays import Shape
+from indexsvc.dictionary import Description
 from indexsvc.errors import InputError
-from indexsvc.search import MODES
-from indexsvc_cli.common.options import group
-from indexsvc_client import SearchOptions, Settings, Thresholds
-from indexsvc_client.analysis.orientation import ESTIMATORS
-from indexsvc_client.pipeline.start import Background
-from indexsvc_client.scans.images import read_image
+from indexsvc.search import MODES, SPACES
+from indexsvc_cli.common.options import SHAPE, group
+from indexsvc_client import (
+    ESTIMATORS,
+    Background,
+    Geometry,
+    ScanOptions,
+    SearchOptions,
+    Settings,
+    Thresholds,
+    read_image,
+)
+
+
+@dataclass(frozen=True)
+class ModeOptions:
+    """The search mode, and its settings."""
+
+    mode: str | None = None
+    space: str = "compensated"
+    nlist: int | None = None
+    nprobe: int | None = None
+    effort: float | None = None
 
 
 @dataclass(frozen=True)
 class SettingsOptions:
+    """The options of the analysis, under the names of their flags."""
+
     k: int | None
     background: str
     highpass: float | None
@@ -28,16 +49,22 @@ class SettingsOptions:
     boundary_threshold: float | None
     grain_angle: float
     min_grain_points: int
-    refine: bool
+    refine: bool | None
+    refine_shape: Shape | str | None
+    overlap: bool
     screen_height: float | None
     scan_rotated: bool
     nlpar: int
     nlpar_smoothing: float
     audit: int | None
+    paper: bool
 
-    def settings(self, entries: int, search: "ModeOptions") -> Settings:
+    def settings(self, description: Description, search: ModeOptions, geometry: Geometry) -> Settings:
+        """The settings for this dictionary. A ring dictionary refines unless it is told not to."""
+        needs_refinement = description.cap is not None or self.refine_shape is not None or self.overlap
         return Settings(
-            search=SearchOptions(k=min(40, entries) if self.k is None else self.k, **vars(search)),
+            geometry=geometry,
+            search=SearchOptions(k=chosen_k(self.k, description.entries), **vars(search)),
             highpass_px=self.highpass,
             fit_background=self.background != "none",
             estimator=self.estimator,
@@ -45,24 +72,33 @@ class SettingsOptions:
             min_significance=self.min_significance,
             grain_angle_deg=self.grain_angle,
             min_grain_points=self.min_grain_points,
-            refine=self.refine,
+            refine=needs_refinement if self.refine is None else self.refine,
+            refine_shape=self.refine_shape,
+            overlap=self.overlap,
             screen_height_mm=self.screen_height,
             scan_rotated=self.scan_rotated,
             nlpar_radius=self.nlpar,
             nlpar_smoothing=self.nlpar_smoothing,
             audit=self.audit,
+            paper=self.paper,
             thresholds=Thresholds(
                 anomaly=self.anomaly_threshold, shifted=self.shifted_threshold, boundary=self.boundary_threshold
             ),
         )
 
 
-def read_background(choice: str) -> Background:
+def chosen_k(k: int | None, entries: int) -> int:
+    """The value of -k, or else the default, which a tiny dictionary may lower."""
+    return min(SearchOptions().k, entries) if k is None else k
+
+
+def read_background(choice: str, options: ScanOptions) -> Background:
+    """The static background that --background names. An image is flipped and inverted as the scan's patterns are."""
     if choice in ("auto", "mean", "none"):
         return cast(Background, choice)
     if not Path(choice).exists():
         raise InputError(f"--background is auto, mean, none, or an image file. There is no file {choice}.")
-    return read_image(choice)
+    return options.correct(read_image(choice))
 
 
 background_option = click.option(
@@ -73,12 +109,39 @@ background_option = click.option(
     help="The static background. auto takes the file's and fits the rest; mean needs many grains.",
 )
 
+threshold_options = (
+    click.option(
+        "--anomaly-threshold", type=float, help="Mean similarity below which a point is an anomaly.  [default: fitted]"
+    ),
+    click.option(
+        "--shifted-threshold",
+        type=float,
+        help="Smooth fraction from which an anomaly is shifted; with --paper, a mean similarity.  [default: fitted]",
+    ),
+    click.option(
+        "--boundary-threshold",
+        type=float,
+        help="Neighbourhood similarity, 0 to 1, below which a point is a boundary.  [default: fitted]",
+    ),
+)
+
 settings_options = group(
     "analysis",
     "Analysis",
     SettingsOptions,
     click.option("-k", "--k", type=int, help="How many neighbours to find.  [default: 40]"),
-    click.option("--refine", is_flag=True, help="Refine each orientation and its rivals against the master pattern."),
+    click.option(
+        "--refine/--no-refine",
+        default=None,
+        help="Refine each orientation against the master pattern.  [default: on, but off for a fixed dictionary]",
+    ),
+    click.option(
+        "--refine-shape",
+        metavar="ROWSxCOLS|full",
+        callback=lambda ctx, param, value: value if value in (None, "full") else SHAPE.convert(value, param, ctx),
+        help="Refine again on the camera's own pixels, or this binning of them, and fit the blur.",
+    ),
+    click.option("--overlap", is_flag=True, help="Find a second orientation or phase where a pattern holds two."),
     click.option(
         "--screen-height", type=float, metavar="MM", help="With --refine: follow the pattern centre across the map."
     ),
@@ -107,14 +170,17 @@ settings_options = group(
         "--highpass",
         type=float,
         metavar="PIXELS",
-        help="The σ of the dynamic background; 0 turns it off.  [default: 1/25 of the side]",
+        help="The σ of the dynamic background; 0 switches it off.  [default: 1/25 of the side]",
     ),
     click.option(
         "--estimator",
-        type=click.Choice(list(ESTIMATORS)),
+        type=click.Choice(ESTIMATORS),
         default="robust",
         show_default=True,
         help="plain is the paper's; robust sets aside neighbours from another grain.",
+    ),
+    click.option(
+        "--paper", is_flag=True, help="Use the decision tree as published, on equation 3 itself, and leave κ uncapped."
     ),
     click.option("--estimator-k", type=int, help="Neighbours for an orientation.  [default: 16 robust, 10 plain]"),
     click.option(
@@ -124,35 +190,29 @@ settings_options = group(
         "--min-grain-points", metavar="N", default=1, show_default=True, help="The size of the smallest grain."
     ),
     click.option("--min-significance", type=float, help="Index no weaker match.  [default: just above chance]"),
-    click.option(
-        "--anomaly-threshold", type=float, help="Mean similarity below which a point is an anomaly.  [default: fitted]"
-    ),
-    click.option(
-        "--shifted-threshold", type=float, help="Smooth share from which an anomaly is shifted.  [default: fitted]"
-    ),
-    click.option(
-        "--boundary-threshold",
-        type=float,
-        help="Neighbourhood similarity, 0 to 1, below which a point is a boundary.  [default: fitted]",
-    ),
+    *threshold_options,
 )
 
 
-@dataclass(frozen=True)
-class ModeOptions:
-    mode: str | None = None
-    nlist: int | None = None
-    nprobe: int | None = None
-    effort: float | None = None
-
+space_option = click.option(
+    "--space",
+    type=click.Choice(SPACES),
+    default="compensated",
+    show_default=True,
+    help="raw matches the patterns with their background in, by exact or ivf.",
+)
 
 mode_options = group(
     "search",
     "Search",
     ModeOptions,
     click.option(
-        "--search", "mode", type=click.Choice(MODES), help="How to search.  [default: exact on a GPU, fast on a CPU]"
+        "--search",
+        "mode",
+        type=click.Choice(MODES),
+        help="How to search.  [default: fast, or exact with --device gpu or --gpus]",
     ),
+    space_option,
     click.option("--nlist", type=int, help="For ivf: the number of lists.  [default: about 4√entries]"),
     click.option("--nprobe", type=int, help="For ivf: the lists that a query reads.  [default: nlist/16, at least 64]"),
     click.option("--effort", type=float, help="For fast: 0.0625 to 16.  [default: 1]"),

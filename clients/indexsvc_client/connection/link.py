@@ -1,4 +1,4 @@
-"""A channel to a server, whose calls ride out outages and fail with clear errors."""
+"""A gRPC channel to a server, whose calls are repeated during an outage and fail with clear errors."""
 
 import logging
 import re
@@ -10,10 +10,12 @@ from typing import Any, TypeVar
 
 import grpc
 
-from indexsvc.errors import BusyError, FormatError, IndexsvcError, InputError, ServerError, UnavailableError
+from indexsvc.errors import BusyError, FormatError, InputError, UnavailableError
 from indexsvc.files import PathLike, first_bytes
-from indexsvc.wire.transport import ERROR_TRAILER, ERRORS, KEEPALIVE, Address
+from indexsvc.wire.transport import KEEPALIVE, Address
 from indexsvc.wire.v1.index_pb2_grpc import IndexStub
+from indexsvc_client.connection.failed_calls import translate_error
+from indexsvc_client.connection.proxies import proxy_advice, uses_proxy
 from indexsvc_client.connection.replicas import balanced_target
 from indexsvc_client.connection.streams import StreamPool
 
@@ -21,22 +23,56 @@ _log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_BY_TRAILER = {trailer: kind for kind, (trailer, _) in ERRORS.items()} | {"server": ServerError}
-_OUTAGES = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED)
-_LONGEST_PAUSE_S, _FAILOVER_S = 0.5, 2
+#: An attribute of two log records: True in the warning that a server is lost, and False in the one that it is back.
+OUTAGE = "outage"
+
+_FIRST_PAUSE_S = 0.01  # The pause before a call is first repeated. It doubles each time.
+_LONGEST_PAUSE_S = 0.5
+_FAILOVER_S = 2  # The least patience with replicas, so that a call on a lost one can be repeated on another.
+_STREAMS_PER_REPLICA = 3  # How many small searches may use streams at once, for each server.
+_MAX_RESPONSE_BYTES = 64 << 20
+_MAX_AUTHORITY_BYTES = 4 << 20  # The most that is read of a PEM file of certificate authorities.
 
 
 def check_token_route(address: Address, token: str, protected: bool) -> None:
-    """Refuse a token that a header cannot carry, or that would cross the network in the clear by accident."""
+    """Refuse a token that a header cannot carry, or that would cross the network unencrypted by accident.
+
+    Args:
+        address: Where the token would be sent.
+        token: The token.
+        protected: Whether TLS is used, or the user has accepted the risk of going without it.
+
+    Raises:
+        InputError: The token is refused.
+    """
     if not re.fullmatch(r"[!-~]+", token):
         raise InputError("A token is ASCII characters with no spaces. A token file holds the token alone.")
     if not (protected or address.is_loopback):
-        raise InputError(f"The token would travel to {address} unencrypted. Use --tls or --tls-ca, or else --insecure.")
+        raise InputError(
+            f"The token would travel to {address} unencrypted. Connect with `tls`, or accept the risk with "
+            "`insecure=True`."
+        )
 
 
 class Link:
-    """One channel, to a server or its replicas. No call changes anything on a server, so a call that may not have
-    arrived is simply repeated."""
+    """One channel, to a server or its replicas.
+
+    No call changes anything on a server, so a call that may not have arrived is simply repeated.
+
+    Args:
+        addresses: The server, or its replicas. The other arguments are those of `connect`.
+
+    Attributes:
+        address: The addresses as text, with commas between them.
+        replicas: The number of addresses.
+        stub: The service's methods. Call them through `call_once` or `call_with_retries`.
+        metadata: The metadata that every call must carry: the token, or None.
+        streams: Open streams for small searches.
+
+    Raises:
+        InputError: The token is refused by `check_token_route`, or `patience_s` is negative or NaN.
+        FormatError: The file given as `tls` is not a PEM certificate.
+    """
 
     def __init__(
         self,
@@ -47,102 +83,114 @@ class Link:
         insecure: bool,
         patience_s: float,
     ) -> None:
-        self.address, self.replicas = ",".join(map(str, addresses)), len(addresses)
-        for address in addresses if token else ():
-            check_token_route(address, token or "", bool(tls) or insecure)
-        if not patience_s >= 0:
-            raise InputError(f"The patience is a number of seconds, not {patience_s}.")
-        options: list[tuple[str, Any]] = [
-            *KEEPALIVE,
-            ("grpc.max_receive_message_length", 64 << 20),
-            ("grpc.use_local_subchannel_pool", 1),  # a connection, and so a fair share, of its own
-            ("grpc.initial_reconnect_backoff_ms", 100),
-            ("grpc.max_reconnect_backoff_ms", 1000),
-            ("grpc.enable_http_proxy", int(not addresses[0].is_loopback)),
-        ]
-        target = f"dns:///{addresses[0]}"  # Naming the scheme keeps a host called "unix" from being taken for one.
+        self.address = ",".join(map(str, addresses))
+        self.replicas = len(addresses)
+        if token:
+            for address in addresses:
+                check_token_route(address, token, protected=bool(tls) or insecure)
+        if not patience_s >= 0:  # Written this way to refuse NaN too.
+            raise InputError(f"`patience_s` must be zero or more seconds, not {patience_s}.")
         if self.replicas > 1:
-            target, balancing = balanced_target(addresses)
-            options, patience_s = options + balancing, max(patience_s, _FAILOVER_S)
-        if tls:
-            credentials = grpc.ssl_channel_credentials(None if tls is True else _read_authority(tls))
-            self._channel = grpc.secure_channel(target, credentials, options)
-        else:
-            self._channel = grpc.insecure_channel(target, options)
+            patience_s = max(patience_s, _FAILOVER_S)
+        self._channel = _open_channel(addresses, tls)
         self.stub: Any = IndexStub(self._channel)
         self.metadata = (("authorization", f"Bearer {token}"),) if token else None
-        self.streams = StreamPool(self.stub, self.metadata, most=3 * self.replicas)
-        self._patience_s, self._tls = patience_s, bool(tls)
+        self.streams = StreamPool(self.stub, self.metadata, max_streams=_STREAMS_PER_REPLICA * self.replicas)
+        self._patience_s = patience_s
+        self._uses_tls = bool(tls)
+        self._proxy_advice = proxy_advice(addresses)
         self._closed = threading.Event()
-        self._lost = False
+        self._outage_reported = False  # Common to all threads, so that they do not each log the same outage.
 
     def close(self) -> None:
+        """Close the channel. Calls that are in progress, or waiting to be repeated, raise `InputError`."""
         self._closed.set()
         self._channel.close()
 
-    def once(self, call: Callable[[], T]) -> T:
-        """Make a call, and raise what it fails with as one of our errors."""
+    def call_once(self, call: Callable[[], T]) -> T:
+        """Run a function that makes a gRPC call, and return its result.
+
+        Raises:
+            InputError: The link has been closed.
+            IndexsvcError: The call failed. `translate_error` chooses the class.
+        """
         try:
             return call()
-        except (grpc.RpcError, ValueError) as error:
+        except (grpc.RpcError, ValueError) as error:  # gRPC raises ValueError for a call on a closed channel.
             if self._closed.is_set():
                 raise InputError("This client has been closed.") from None
             if isinstance(error, ValueError):
                 raise
-            raise self._translate(error) from None
+            raise translate_error(error, self.address, self._uses_tls, self._proxy_advice) from None
 
-    def persist(self, call: Callable[[], T]) -> T:
-        """Make a call. Repeat it while the server is busy, and while it is away for up to the patience."""
-        pause, away_since = 0.01, None
+    def call_with_retries(self, call: Callable[[], T]) -> T:
+        """Like `call_once`, but repeat the call while the server is busy or cannot be reached.
+
+        A busy server is waited for without limit.
+
+        Raises:
+            UnavailableError: The server could not be reached for `patience_s` seconds on end.
+        """
+        pause_s = _FIRST_PAUSE_S
+        outage_began = None
         while True:
             try:
-                result = self.once(call)
+                result = self.call_once(call)
             except BusyError:
-                away_since = None
+                if outage_began is not None:
+                    self._report_recovery()
+                outage_began = None
             except UnavailableError as error:
-                away_since = away_since or time.monotonic()
-                if time.monotonic() - away_since >= self._patience_s:
+                if outage_began is None:
+                    outage_began = time.monotonic()
+                if time.monotonic() - outage_began >= self._patience_s:
                     raise
-                if not self._lost:
-                    self._lost = True
-                    lost = "a replica" if self.replicas > 1 else "the server"
-                    _log.warning("Lost %s; trying again for up to %g s. %s", lost, self._patience_s, error)
+                self._report_outage(error)
             else:
-                if self._lost and away_since:
-                    self._lost = False
-                    _log.warning("Carrying on." if self.replicas > 1 else "The server is back.")
+                if outage_began is not None or self.replicas == 1:  # The call that lost it may have given up.
+                    self._report_recovery()
                 return result
-            self._closed.wait(pause)
-            pause = min(2 * pause, _LONGEST_PAUSE_S)
+            self._closed.wait(pause_s)  # A pause that `close` cuts short.
+            pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
 
-    def _translate(self, error: Any) -> IndexsvcError:
-        code, details = error.code(), error.details() or ""
-        if kind := _BY_TRAILER.get(dict(error.trailing_metadata() or ()).get(ERROR_TRAILER, "")):
-            return kind(details)
-        if code is grpc.StatusCode.RESOURCE_EXHAUSTED and "Concurrent RPC limit" in details:
-            return BusyError(f"The server at {self.address} has too many calls in progress.")
-        if code is grpc.StatusCode.UNIMPLEMENTED:
-            return ServerError(f"The server at {self.address} is not indexsvc, or is too old for this call.")
-        if code in _OUTAGES or code is grpc.StatusCode.DEADLINE_EXCEEDED:
-            return UnavailableError(f"No indexsvc server answers at {self.address}: {self._diagnose(details.lower())}")
-        return ServerError(f"The call to {self.address} failed with {code.name}: {details}")
+    def _report_outage(self, error: UnavailableError) -> None:
+        if not self._outage_reported:
+            self._outage_reported = True
+            lost = "a replica" if self.replicas > 1 else "the server"
+            _log.warning(
+                "Lost %s; trying again for up to %g s. %s", lost, self._patience_s, error, extra={OUTAGE: True}
+            )
 
-    def _diagnose(self, details: str) -> str:
-        if "refused" in details:
-            return "the connection was refused. Start one with: indexsvc serve DICT"
-        if "resolv" in details or "dns" in details:
-            return "the host name is unknown."
-        if "certificate" in details or "peer name" in details or "verification" in details:
-            return "its certificate is not trusted, or not for that host name. Give its authority with --tls-ca."
-        if "deadline" in details or "timeout" in details or "timed out" in details:
-            return "it did not reply in time."
-        if "failed to connect" in details:
-            return "it hung up. " + ("It may not use TLS." if self._tls else "If it uses TLS, give --tls or --tls-ca.")
-        return "the connection was lost."
+    def _report_recovery(self) -> None:
+        if self._outage_reported:
+            self._outage_reported = False
+            _log.warning("Carrying on." if self.replicas > 1 else "The server is back.", extra={OUTAGE: False})
+
+
+def _open_channel(addresses: Sequence[Address], tls: bool | PathLike) -> grpc.Channel:
+    options: list[tuple[str, Any]] = [
+        *KEEPALIVE,
+        ("grpc.max_receive_message_length", _MAX_RESPONSE_BYTES),
+        # Each link has a connection of its own, so a server without tokens gives it time as a separate client.
+        ("grpc.use_local_subchannel_pool", 1),
+        ("grpc.initial_reconnect_backoff_ms", 100),
+        ("grpc.max_reconnect_backoff_ms", 1000),
+        ("grpc.enable_http_proxy", int(uses_proxy(addresses))),
+    ]
+    if len(addresses) > 1:
+        target, balancing_options = balanced_target(addresses)
+        options += balancing_options
+    else:
+        target = f"dns:///{addresses[0]}"  # Without "dns", gRPC would take a host called "unix" for a scheme.
+    if not tls:
+        return grpc.insecure_channel(target, options)
+    authority = None if tls is True else _read_authority(tls)  # With None, gRPC trusts the public authorities.
+    return grpc.secure_channel(target, grpc.ssl_channel_credentials(authority), options)
 
 
 def _read_authority(path: PathLike) -> bytes:
-    content = first_bytes(path, 1 << 22)
+    """The content of a certificate authority's file, which is checked to be PEM."""
+    content = first_bytes(path, _MAX_AUTHORITY_BYTES)
     try:
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
     except ssl.SSLError as error:

@@ -15,153 +15,269 @@ from indexsvc.forward import MasterPattern
 from indexsvc.search import Hits, SearchOptions
 from indexsvc.search.request import PATTERN_TYPES, checked_patterns, plain_patterns
 from indexsvc.wire import messages
-from indexsvc.wire.limits import ENTRIES_BYTES, Limits
+from indexsvc.wire.limits import FLOAT32_BYTES, Limits, entries_per_answer
 from indexsvc.wire.v1 import index_pb2 as pb
 from indexsvc_client.connection.link import Link
+from indexsvc_client.connection.ordered import ordered_map
 from indexsvc_client.connection.searcher import Searcher
-from indexsvc_client.ordered import ordered_map
 
-_BATCH, _SMALL_BATCH = 512, 64
+_MAX_REQUEST_PATTERNS = 512  # A larger batch is split into several requests, even if the server would accept it whole.
+_MAX_STREAMED_PATTERNS = 64  # A request up to this size goes over an open stream, which saves setting up a call.
 
 
 class Client(Searcher):
-    """A `Searcher` on a server. `connect` makes one.
+    """A `Searcher` that uses a server, or several replicas. Make one with `connect`.
 
-    It keeps to the dictionary that it first saw. If that is replaced, its calls raise `DictionaryChangedError`.
+    It keeps to the dictionary that it first saw. Anything that calls the server may raise:
+
+    - `DictionaryChangedError`, if that dictionary has been replaced;
+    - `UnknownDictionaryError`, if it is not served any more, or if the server has several and none was named;
+    - `UnavailableError`, if the server cannot be reached within the `patience_s` of `connect`;
+    - another `ServerError`, if the server fails or refuses the token;
+    - `InputError`, if the client has been closed.
+
+    Args:
+        link: The channel to the server.
+        dictionary: The name of the dictionary on the server. It may be empty if only one is served.
+        limits: The server's limits.
+
+    Attributes:
+        limits: The server's limits, or the lowest of the replicas'. The client splits its batches to fit them.
+        in_flight: How many requests it sends at once for a large batch: three for each replica.
     """
 
     def __init__(self, link: Link, dictionary: str, limits: Limits) -> None:
-        self._link, self._name = link, dictionary
-        self.limits, self.in_flight = limits, Searcher.in_flight * link.replicas
-
-    def _ask(self, method: Any, request: Any) -> Any:
-        return self._link.persist(lambda: method(request, metadata=self._link.metadata))
+        self._link = link
+        self._name = dictionary
+        self.limits = limits
+        self.in_flight = Searcher.in_flight * link.replicas
 
     @functools.cached_property
     def served(self) -> pb.Dictionary:
-        """The server's own description of the dictionary."""
-        served: pb.Dictionary = self._ask(self._link.stub.DescribeDictionary, pb.DictionaryRef(name=self._name))
+        """The server's own description of the dictionary: the message `Dictionary` of the proto file."""
+        served: pb.Dictionary = self._call(self._link.stub.DescribeDictionary, pb.DictionaryRef(name=self._name))
         return served
 
     @functools.cached_property
-    def _reference(self) -> pb.DictionaryRef:
-        return pb.DictionaryRef(name=self.served.name, fingerprint=self.served.fingerprint)
-
-    @functools.cached_property
     def description(self) -> Description:
+        """The dictionary's name, fingerprint, phases, detector and detector mask."""
         return messages.to_description(self.served)
 
     @functools.cached_property
     def orientations(self) -> Array:
+        """The float64 unit quaternion (entries, 4) of each entry, downloaded once; see `Searcher.orientations`."""
         return np.concatenate(self._download(self._link.stub.GetOrientations, self._reference))
-
-    def _download(self, method: Any, request: Any) -> list[Array]:
-        chunks = self._link.persist(lambda: list(method(request, metadata=self._link.metadata)))
-        return [messages.to_array(chunk) for chunk in chunks]
-
-    def masters(self) -> list[MasterPattern]:
-        masters = []
-        for number, phase in enumerate(self.description.phases):
-            if chunks := self._download(
-                self._link.stub.GetMaster, pb.MasterRequest(dictionary=self._reference, phase=number)
-            ):
-                masters.append(MasterPattern(phase, np.concatenate(chunks).reshape(2, -1, chunks[0].shape[1])))
-        return masters
 
     @property
     def default_mode(self) -> str:
+        """The default mode in compensated space: "exact" if the server was asked to use a GPU, else "fast"."""
         return str(messages.MODE_NAMES[self.served.default_mode])
 
+    def masters(self) -> list[MasterPattern]:
+        """The master pattern of each phase, in order, downloaded once. An imported dictionary has none."""
+        return list(self._masters)
+
+    @functools.cached_property
+    def _masters(self) -> list[MasterPattern]:
+        masters = []
+        model = self.description.model
+        for number, phase in enumerate(self.description.phases):
+            request = pb.MasterRequest(dictionary=self._reference, phase=number)
+            chunks = self._download(self._link.stub.GetMaster, request)
+            if chunks:
+                side = chunks[0].shape[1]
+                hemispheres = np.concatenate(chunks).reshape(2, -1, side)
+                voltage_kv = self.served.phases[number].voltage_kv or None
+                masters.append(
+                    MasterPattern(phase, hemispheres, voltage_kv, polarity=model.polarity if model else "emsoft")
+                )
+        return masters
+
     def entries(self, ids: ArrayLike) -> Array:
-        wanted, most = self.description.checked_ids(ids), ENTRIES_BYTES // (4 * self.description.mask.size)
-        requests = (
-            pb.EntriesRequest(dictionary=self._reference, ids=wanted[span].tolist())
-            for span in spans(max(1, len(wanted)), most)
-        )
-        return np.concatenate(
-            [messages.to_array(self._ask(self._link.stub.GetEntries, request)) for request in requests]
-        )
+        """Download some of the dictionary's simulated patterns.
+
+        Args:
+            ids: The integer IDs (n,) of the entries, for any n.
+
+        Returns:
+            float32 (n, rows, columns). Each pattern has unit length, and is 0 outside the detector mask.
+
+        Raises:
+            InputError: An ID is not that of an entry. This includes −1.
+        """
+        wanted = self.description.checked_ids(ids)
+        per_request = entries_per_answer(self.description.mask.size)
+        parts = []
+        # Even with no IDs there is one request, whose empty answer has the right shape.
+        for span in spans(max(1, len(wanted)), per_request):
+            request = pb.EntriesRequest(dictionary=self._reference, ids=wanted[span].tolist())
+            parts.append(messages.to_array(self._call(self._link.stub.GetEntries, request)))
+        return np.concatenate(parts)
 
     def dictionaries(self) -> list[str]:
-        """The names of the dictionaries that are served now."""
-        return list(self._ask(self._link.stub.ListDictionaries, pb.ListDictionariesRequest()).names)
+        """The sorted names of the dictionaries that the server has at this moment."""
+        listing = self._call(self._link.stub.ListDictionaries, pb.ListDictionariesRequest())
+        return list(listing.names)
 
     def using(self, dictionary: str) -> "Client":
-        """A client for another dictionary, on the same connection. Closing either closes both."""
+        """Choose another of the server's dictionaries.
+
+        Args:
+            dictionary: Its name on the server.
+
+        Returns:
+            A new client on the same connection. Closing either client closes both.
+
+        Raises:
+            UnknownDictionaryError: The server has no dictionary of that name.
+        """
         client = Client(self._link, dictionary, self.limits)
-        _ = client.description
+        _ = client.description  # Ask at once, so that a wrong name fails here and the fingerprint is fixed.
         return client
 
     def status(self) -> dict[str, Any]:
-        """What the server is doing, ready for JSON: the fields of `Status` in the proto file."""
+        """Ask what the server is doing.
+
+        Returns:
+            The fields of the message `Status` in the proto file, as plain values that are ready for JSON. Among them
+            are "dictionaries", "clients", "queued_patterns" and "patterns_per_second".
+
+        Raises:
+            InputError: This is a client of several replicas.
+        """
         if self._link.replicas > 1:
             raise InputError("Each replica has a status of its own. Ask them one at a time.")
-        return _plain(self._ask(self._link.stub.GetStatus, pb.StatusRequest()))
-
-    def _pieces(self, patterns: ArrayLike, options: SearchOptions) -> list[Array]:
-        batch = checked_patterns(patterns, self.description)
-        pattern_bytes = (batch.itemsize if batch.dtype in PATTERN_TYPES else 4) * batch.shape[1] * batch.shape[2]
-        size = min(_BATCH, self.limits.batch_size(pattern_bytes, options.k))
-        return [batch[span] for span in spans(len(batch), size)] or [batch]
-
-    def _request(self, patterns: Array, options: SearchOptions, live: bool) -> pb.SearchRequest:
-        request = pb.SearchRequest(dictionary=self._reference, options=messages.options_message(options), live=live)
-        messages.fill_array(request.patterns, plain_patterns(patterns))
-        return request
+        return _as_dict(self._call(self._link.stub.GetStatus, pb.StatusRequest()))
 
     def search_with(self, patterns: ArrayLike, options: SearchOptions, *, live: bool = False) -> Hits:
-        def search(piece: Array) -> Hits:
-            link, request = self._link, self._request(piece, options, live)
-            if len(piece) <= _SMALL_BATCH:
-                return messages.to_hits(link.persist(lambda: link.streams.search(request)))
-            return messages.to_hits(self._ask(link.stub.Search, request))
+        """The same as `search`, with the options in one object.
 
-        pieces = self._pieces(patterns, options)
-        return search(pieces[0]) if len(pieces) == 1 else Hits.join(list(ordered_map(search, pieces, self.in_flight)))
+        A large batch is split into requests that fit the server's limits, and `in_flight` of them are sent at once. A
+        request is repeated while the server is busy, and for up to `patience_s` while it cannot be reached.
+
+        Args:
+            patterns: Integers or floats (n, rows, columns) in the dictionary's shape, with the background removed.
+            options: How to search.
+            live: Whether the patterns are being acquired now. Live work goes ahead of bulk work.
+
+        Returns:
+            The hits, with one row for each pattern.
+
+        Raises:
+            IndexsvcError: The same errors as for `search`.
+        """
+
+        def search_piece(piece: Array) -> Hits:
+            link = self._link
+            request = self._search_request(piece, options, live)
+            if len(piece) <= _MAX_STREAMED_PATTERNS:
+                response = link.call_with_retries(lambda: link.streams.search(request))
+            else:
+                response = self._call(link.stub.Search, request)
+            return messages.to_hits(response)
+
+        pieces = self._split(patterns, options)
+        if len(pieces) == 1:
+            return search_piece(pieces[0])
+        return Hits.join(list(ordered_map(search_piece, pieces, self.in_flight)))
 
     def search_stream(
         self, batches: Iterable[ArrayLike], options: SearchOptions | None = None, *, live: bool = False
     ) -> Iterator[Hits]:
-        """The hits of each batch, over one streaming call. Unlike `search`, it ends with an error if the server
-        does."""
-        chosen, link = options or SearchOptions(), self._link
-        counts: deque[int] = deque()
-        failures: list[Exception] = []
+        """Search a series of batches over one streaming call.
+
+        Unlike `search`, this does not wait for a lost server: it ends with an error if the server stops.
+
+        Args:
+            batches: Arrays of patterns (n, rows, columns), each as for `search`. They are read on another thread, ahead
+                of the answers. An error that the iterable raises is raised here, after the hits of the earlier batches.
+            options: How to search. The default is `SearchOptions()`.
+            live: Whether the patterns are being acquired now. Live work goes ahead of bulk work.
+
+        Yields:
+            The hits of each batch, in order.
+
+        Raises:
+            InputError: A batch or the options do not suit the dictionary or the server's limits.
+            BusyError: Too many streams are open.
+            UnavailableError: The server stopped, or cannot be reached.
+        """
+        search_options = options or SearchOptions()
+        link = self._link
+        pieces_per_batch: deque[int] = deque()  # For each batch that has been read but not yet wholly answered.
+        source_errors: list[Exception] = []
 
         def requests() -> Iterator[pb.SearchRequest]:
             try:
                 for batch in batches:
-                    pieces = self._pieces(batch, chosen)
-                    counts.append(len(pieces))
-                    yield from (self._request(piece, chosen, live) for piece in pieces)
-            except Exception as error:  # gRPC would turn it into a bare UNKNOWN.
-                failures.append(error)
+                    pieces = self._split(batch, search_options)
+                    pieces_per_batch.append(len(pieces))
+                    for piece in pieces:
+                        yield self._search_request(piece, search_options, live)
+            except Exception as error:  # If it were left to gRPC, the caller would see only the status UNKNOWN.
+                source_errors.append(error)
 
-        responses = link.once(lambda: link.stub.SearchStream(requests(), metadata=link.metadata))
+        responses = link.call_once(lambda: link.stub.SearchStream(requests(), metadata=link.metadata))
         try:
             parts = []
-            while (response := link.once(lambda: next(responses, None))) is not None:
+            while True:
+                response = link.call_once(lambda: next(responses, None))
+                if response is None:
+                    break
                 parts.append(messages.to_hits(response))
-                if len(parts) == counts[0]:
-                    counts.popleft()
+                if len(parts) == pieces_per_batch[0]:
+                    pieces_per_batch.popleft()
                     yield Hits.join(parts)
                     parts = []
         finally:
             responses.cancel()
-        if failures:
-            raise failures[0]
+        if source_errors:
+            raise source_errors[0]
 
     def close(self) -> None:
+        """Close the connection, and cancel the calls in progress. This also closes the clients made by `using`."""
         self._link.close()
 
+    @functools.cached_property
+    def _reference(self) -> pb.DictionaryRef:
+        """How requests name the dictionary. The fingerprint makes the server refuse them if it has been replaced."""
+        return pb.DictionaryRef(name=self.served.name, fingerprint=self.served.fingerprint)
 
-def _plain(message: Any) -> dict[str, Any]:
-    """A message as plain values. protobuf's own JSON would write 64-bit counts as strings."""
+    def _call(self, method: Any, request: Any) -> Any:
+        """The response of a method that sends one."""
+        return self._link.call_with_retries(lambda: method(request, metadata=self._link.metadata))
 
-    def value(field: Any) -> Any:
-        content = getattr(message, field.name)
-        if field.message_type:
-            return [_plain(item) for item in content] if field.is_repeated else _plain(content)
-        return messages.MODE_NAMES.get(content) if field.enum_type else content
+    def _download(self, method: Any, request: Any) -> list[Array]:
+        """The chunks of a method that streams an array. An interrupted download starts again."""
+        chunks = self._link.call_with_retries(lambda: list(method(request, metadata=self._link.metadata)))
+        return [messages.to_array(chunk) for chunk in chunks]
 
-    return {field.name: value(field) for field in message.DESCRIPTOR.fields}
+    def _split(self, patterns: ArrayLike, options: SearchOptions) -> list[Array]:
+        """Check a batch, and split it into pieces that each fit in a request. An empty batch is one piece."""
+        batch = checked_patterns(patterns, self.description)
+        count, rows, columns = batch.shape
+        pixel_bytes = batch.itemsize if batch.dtype in PATTERN_TYPES else FLOAT32_BYTES  # Others are sent as float32.
+        piece_size = min(_MAX_REQUEST_PATTERNS, self.limits.batch_size(pixel_bytes * rows * columns, options.k))
+        if count == 0:
+            return [batch]
+        return [batch[span] for span in spans(count, piece_size)]
+
+    def _search_request(self, patterns: Array, options: SearchOptions, live: bool) -> pb.SearchRequest:
+        request = pb.SearchRequest(dictionary=self._reference, options=messages.options_message(options), live=live)
+        messages.fill_array(request.patterns, plain_patterns(patterns))
+        return request
+
+
+def _as_dict(message: Any) -> dict[str, Any]:
+    """A status message as plain values. protobuf's own `MessageToDict` would write 64-bit counts as strings."""
+    return {field.name: _plain_value(field, getattr(message, field.name)) for field in message.DESCRIPTOR.fields}
+
+
+def _plain_value(field: Any, value: Any) -> Any:
+    if field.message_type and field.is_repeated:
+        return [_as_dict(item) for item in value]
+    if field.message_type:
+        return _as_dict(value)
+    if field.enum_type:  # The only enum in a status is the search mode.
+        return messages.MODE_NAMES.get(value)
+    return value

@@ -7,26 +7,43 @@ from typing import Any
 
 from indexsvc.wire.transport import Address
 
-MAX_REPLICAS = 64
+MAX_REPLICAS = 64  # The most addresses that `connect` takes.
 
 
 def balanced_target(addresses: Sequence[Address]) -> tuple[str, list[tuple[str, Any]]]:
-    """A channel's target and options. gRPC takes a list only of numeric addresses, so names are looked up here.
+    """The target and the options of a gRPC channel that spreads its calls over replicas.
 
-    With TLS, every replica's certificate must be valid for the first one's name.
+    gRPC takes a list only of numeric addresses, so names are looked up here, once. With TLS, every replica's
+    certificate must be valid for the first one's name.
     """
-    hosts = [(host, address.port) for address in addresses if (host := _numeric(address))]
-    if any(":" in host for host, _ in hosts):
-        target = "ipv6:" + ",".join(f"[{host if ':' in host else f'::ffff:{host}'}]:{port}" for host, port in hosts)
+    numeric = []
+    for address in addresses:
+        host = _look_up(address)
+        if host is not None:  # `connect` has already warned about a replica whose name is unknown.
+            numeric.append(Address(host, address.port))
+    if any(_is_ipv6(address.host) for address in numeric):
+        target = "ipv6:" + ",".join(str(_as_ipv6(address)) for address in numeric)
     else:
-        target = "ipv4:" + ",".join(f"{host}:{port}" for host, port in hosts)
+        target = "ipv4:" + ",".join(str(address) for address in numeric)
     config = json.dumps({"loadBalancingConfig": [{"round_robin": {}}]})
     return target, [("grpc.service_config", config), ("grpc.default_authority", str(addresses[0]))]
 
 
-def _numeric(address: Address) -> str | None:
+def _look_up(address: Address) -> str | None:
+    """A host's IP address, which is IPv4 if it has one; None if the name is unknown."""
     try:
         found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
-        return None  # `connect` has warned that it does not answer.
-    return str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0])
+        return None
+    hosts = [str(socket_address[0]) for *_, socket_address in found]
+    ipv4_hosts = [host for host in hosts if not _is_ipv6(host)]
+    return ipv4_hosts[0] if ipv4_hosts else hosts[0]
+
+
+def _is_ipv6(host: str) -> bool:
+    return ":" in host
+
+
+def _as_ipv6(address: Address) -> Address:
+    """A numeric address in its IPv6 form, because one target cannot mix the two families."""
+    return address if _is_ipv6(address.host) else Address(f"::ffff:{address.host}", address.port)

@@ -1,4 +1,4 @@
-"""Structures from CIF files. What a file leaves ambiguous is refused, and what it contradicts is warned of."""
+"""Structures from CIF files. An ambiguous file is refused, and a contradiction in one gives a warning."""
 
 from indexsvc.crystal.cif.reader import read_cif
 

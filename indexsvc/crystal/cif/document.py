@@ -5,59 +5,90 @@ import re
 
 from gemmi import cif
 
-from indexsvc.errors import FormatError
+from indexsvc.errors import AmbiguousCifError, FormatError
 from indexsvc.files import PathLike, first_bytes
 from indexsvc.text import read_text
 
-_MAX_BYTES = 64 << 20
+_MAX_BYTES = 64 << 20  # The largest CIF file that is read.
+_MAX_BLOCKS_NAMED = 20  # in an error message
+_HDF5_SIGNATURE = b"\x89HDF"
+_DOTTED_TAG = r"(?m)^([ \t]*_\w+)\."  # the _cell. of _cell.length_a
+_UNQUOTED_NON_ASCII = r"(?m)^([ \t]*_\S+[ \t]+)(?!['\"])([!-~]*[^\0-~]\S*)[ \t]*$"  # a tag, and a value like Népouite
 
 
-def number(value: str | None) -> float:
-    """Without its uncertainty in brackets; NaN if it is missing or no number."""
+def parse_number(value: str | None) -> float:
+    """A CIF number without its uncertainty in brackets; NaN if it is missing or not a number."""
     return math.nan if value is None else float(cif.as_number(value))
 
 
 class Block:
-    """The data block that has the atoms."""
+    """The data block of a CIF file that has the atoms.
+
+    Args:
+        path: The CIF file.
+        name: The name of the block. It may be None if only one block has atoms.
+
+    Raises:
+        AmbiguousCifError: Several blocks have atoms and none is named, or `name` is not a block with atoms.
+        FormatError: The file cannot be read, is not a CIF file, or lists no atoms.
+    """
 
     def __init__(self, path: PathLike, name: str | None) -> None:
-        blocks = {b.name: b for b in _parse(path) if not all(map(cif.is_null, b.find_values("_atom_site_fract_x")))}
+        blocks = {block.name: block for block in _parse(path) if _has_atoms(block)}
         if not blocks:
             raise FormatError(f"{path} lists no atoms. It needs _atom_site_fract_x, _y and _z.")
-        if name not in blocks and (name is not None or len(blocks) > 1):
-            raise FormatError(
-                f"{path} has atoms in the blocks {', '.join(list(blocks)[:20])}. Choose one with --block."
-            )
-        self._block = blocks[name] if name else next(iter(blocks.values()))
+        if name is None and len(blocks) == 1:
+            name = next(iter(blocks))
+        if name not in blocks:
+            names = ", ".join(list(blocks)[:_MAX_BLOCKS_NAMED])
+            raise AmbiguousCifError(f"{path} has atoms in the blocks {names}. Choose one with `block`.")
+        self._block = blocks[name]
 
     def values(self, *tags: str) -> list[str]:
-        """Those of the first tag that has any."""
-        found = ([" ".join(cif.as_string(value).split()) for value in self._block.find_values(tag)] for tag in tags)
-        return next(filter(None, ([value for value in values if value not in ("", "?")] for values in found)), [])
+        """The values of the first of these tags that has any, unquoted and with single spaces between words."""
+        for tag in tags:
+            texts = [" ".join(cif.as_string(value).split()) for value in self._block.find_values(tag)]
+            known = [text for text in texts if text not in ("", "?")]
+            if known:
+                return known
+        return []
 
     def text(self, *tags: str) -> str:
-        return next(iter(self.values(*tags)), "")
+        """The first value of the first of these tags that has one; empty if none has."""
+        values = self.values(*tags)
+        return values[0] if values else ""
 
     def number(self, *tags: str) -> float:
-        return number(self.text(*tags) or None)
+        """The same value as `text` gives, as a number; NaN if it is missing or not a number."""
+        return parse_number(self.text(*tags) or None)
 
     def rows(self, prefix: str, *names: str) -> list[dict[str, str]]:
-        """The values that each row of a table has. The first column must be there."""
-        table = self._block.find(prefix, [names[0], *(f"?{name}" for name in names[1:])])
+        """Read the table whose tags are `prefix` followed by each of `names`.
+
+        Returns:
+            For each row, the values that it has, by name. There are no rows if the first column is missing.
+        """
+        optional_names = [f"?{name}" for name in names[1:]]
+        table = self._block.find(prefix, [names[0], *optional_names])
         return [
             {name: cif.as_string(row[n]) for n, name in enumerate(names) if row.has(n) and not cif.is_null(row[n])}
             for row in table
         ]
 
 
+def _has_atoms(block: cif.Block) -> bool:
+    return any(not cif.is_null(value) for value in block.find_values("_atom_site_fract_x"))
+
+
 def _parse(path: PathLike) -> cif.Document:
-    if first_bytes(path, 4) == b"\x89HDF":
+    """Parse a file, after mending what gemmi's parser would not accept."""
+    if first_bytes(path, len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
         raise FormatError(f"{path} is an HDF5 file, and neither a CIF file nor a master pattern.")
-    # Newer files write _cell.length_a for _cell_length_a, and the parser takes other letters than ASCII only in quotes.
-    text = re.sub(r"(?m)^([ \t]*_\w+)\.", r"\1_", read_text(path, _MAX_BYTES).replace("\xa0", " "))
-    text = re.sub(r"(?m)^([ \t]*_\S+[ \t]+)(?!['\"])([!-~]*[^\0-~]\S*)[ \t]*$", r"\1'\2'", text)
+    text = read_text(path, _MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+    text = re.sub(_DOTTED_TAG, r"\1_", text)  # Newer files write _cell.length_a for _cell_length_a.
+    text = re.sub(_UNQUOTED_NON_ASCII, r"\1'\2'", text)  # The parser takes letters outside ASCII only in quotes.
     try:
         return cif.read_string(text + "\n", check_level=0)  # Databases repeat tags.
     except (ValueError, RuntimeError) as error:
-        place = re.sub(r"^\w+:(\d+)\S*", r"line \1:", str(error))
-        raise FormatError(f"{path} is not a well-formed CIF file: {place}.") from error
+        reason = re.sub(r"^\w+:(\d+)\S*", r"line \1:", str(error))
+        raise FormatError(f"{path} is not a well-formed CIF file: {reason}.") from error

@@ -9,99 +9,170 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.crystal.cif.document import Block
 from indexsvc.crystal.phase import Lattice, lattice_fits
-from indexsvc.errors import InputError
+from indexsvc.errors import AmbiguousCifError, InputError
 
-_OPERATIONS = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
-_HALL = "_space_group_name_Hall", "_symmetry_space_group_name_Hall"
-_SYMBOLS = "_space_group_name_H-M_alt", "_symmetry_space_group_name_H-M"
-_NUMBERS = "_space_group_IT_number", "_symmetry_Int_Tables_number"
-_STEPS = 24  # gemmi counts in 24ths of an edge
+_OPERATION_TAGS = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
+_HALL_TAGS = "_space_group_name_Hall", "_symmetry_space_group_name_Hall"
+_SYMBOL_TAGS = "_space_group_name_H-M_alt", "_symmetry_space_group_name_H-M"
+_NUMBER_TAGS = "_space_group_IT_number", "_symmetry_Int_Tables_number"
+_STEPS_PER_EDGE = 24  # gemmi counts in 24ths of an edge.
+_MONOCLINIC_NUMBERS = range(3, 16)
+_ICSD_ORIGINS = {"S": "1", "Z": "2"}  # The ICSD's letters for the origin choices.
 
 
 def read_settings(data: Block, lattice: Lattice, override: str | None) -> tuple[list[str], Array]:
-    """The tabulated settings that the file may mean, and where their origin lies in its coordinates.
+    """Find the tabulated settings that a file may mean.
 
-    Listed operations cannot be misread, so they come before any symbol.
+    Listed operations cannot be misread, so they come first. Then comes the Hall symbol, and then the Hermann-Mauguin
+    symbol or the number.
+
+    Args:
+        data: The file's data block.
+        lattice: Its cell, in Å and degrees.
+        override: A symbol or number to use in place of all that the file says of its symmetry, or None.
+
+    Returns:
+        The symbols of the settings, of which there are several if the file leaves the choice open, and the position
+        (3,) of their origin in the file's fractional coordinates.
+
+    Raises:
+        AmbiguousCifError: The symmetry is missing or unknown, or the operations contradict the symbol.
+        InputError: The operations cannot be read, or are not those of a tabulated setting.
     """
-    name, triplets = override or data.text(*_SYMBOLS, *_NUMBERS), data.values(*_OPERATIONS)
-    origin = data.text("_space_group_IT_coordinate_system_code")
-    named = _named(name, lattice, "" if override else origin)
-    if not override and (len(triplets) > 1 or (triplets and not name)):
-        group, shift = _tabulated(_operations(triplets))
+    if override:
+        return _symbols_of(_named_settings(override, lattice, origin_choice=""), override), np.zeros(3)
+
+    name = data.text(*_SYMBOL_TAGS, *_NUMBER_TAGS)
+    named = _named_settings(name, lattice, data.text("_space_group_IT_coordinate_system_code"))
+
+    triplets = data.values(*_OPERATION_TAGS)
+    if len(triplets) > 1 or (triplets and not name):  # A lone x,y,z does not overrule a symbol.
+        group, origin = _tabulated_setting(_parse_operations(triplets))
         if named and named[0].number != group.number:
-            raise InputError(
+            raise AmbiguousCifError(
                 f"Its symmetry operations are those of {group.xhm()}, but it names the group {name}. Complete the "
-                f"list, or say which is right with --space-group."
+                f"list, or say which is right with `space_group`."
             )
-        return [group.xhm()], shift
-    if not override and (hall := data.text(*_HALL)):
-        with suppress(RuntimeError, ValueError):  # A garbled Hall symbol leaves the other one.
-            group, shift = _tabulated(gemmi.symops_from_hall(hall))
+        return [group.xhm()], origin
+
+    hall_symbol = data.text(*_HALL_TAGS)
+    if hall_symbol:
+        with suppress(RuntimeError, ValueError):  # If the Hall symbol is garbled, the other symbol is used.
+            group, origin = _tabulated_setting(gemmi.symops_from_hall(hall_symbol))
             if not named or named[0].number == group.number:
-                return [group.xhm()], shift
-    if not named:
+                return [group.xhm()], origin
+
+    return _symbols_of(named, name), np.zeros(3)
+
+
+def _symbols_of(settings: list[gemmi.SpaceGroup], name: str) -> list[str]:
+    """The symbols of the settings that were found for `name`. There must be at least one."""
+    if not settings:
         cause = f"{name!r} is not a space group that is known here" if name else "It states no symmetry"
-        raise InputError(f'{cause}. Give --space-group, such as "P b n m", or "P 1" if it lists every atom.')
-    return [group.xhm() for group in named], np.zeros(3)
+        raise AmbiguousCifError(f'{cause}. Give `space_group`, such as "P b n m", or "P 1" if it lists every atom.')
+    return [group.xhm() for group in settings]
 
 
-def _operations(triplets: list[str]) -> gemmi.GroupOps:
+def _parse_operations(triplets: list[str]) -> gemmi.GroupOps:
     try:
         return gemmi.GroupOps([gemmi.Op(triplet.lower()) for triplet in triplets])
     except (RuntimeError, ValueError) as error:
         raise InputError(f"Its symmetry operations cannot be read: {error}.") from error
 
 
-def _named(name: str, lattice: Lattice, origin: str) -> list[gemmi.SpaceGroup]:
-    """The settings that a symbol or a number can mean for this cell."""
-    name = re.sub(r"[_()]", "", name).strip()
-    if match := re.fullmatch(r"(.*?)\s*(?::\s*|\sO)([12])|(.*)\s([SZ])", name):  # S and Z are the ICSD's origins.
-        name, origin = match[1] or match[3], match[2] or str("SZ".index(match[4]) + 1)
+def _named_settings(name: str, lattice: Lattice, origin_choice: str) -> list[gemmi.SpaceGroup]:
+    """The settings that a symbol or a number can mean for this cell. An origin choice in the name comes first."""
+    name, named_choice = _split_origin_choice(re.sub(r"[_()]", "", name).strip())
+    origin_choice = named_choice or origin_choice
     if name.isdecimal():
         groups = [group for group in gemmi.spacegroup_table() if group.number == int(name)]
     else:
-        groups = _by_symbol(name, lattice)
-    groups = [group for group in groups if lattice_fits(lattice, group)] or groups[:1]
-    return [group for group in groups if group.ext == origin] or groups
+        groups = _settings_of_symbol(name, lattice)
+    fitting = [group for group in groups if lattice_fits(lattice, group)]
+    if not fitting:
+        return groups[:1]  # `Phase` will report that the lattice does not fit it.
+    with_that_origin = [group for group in fitting if group.ext == origin_choice]
+    return with_that_origin or fitting
 
 
-def _by_symbol(name: str, lattice: Lattice) -> list[gemmi.SpaceGroup]:
-    # A full symbol, such as P 42/m 21/n 2/m, is shortened by leaving out its axes: all but the first, or all.
-    parts = name.split()
-    planes = [part.rpartition("/")[2] for part in parts]
-    for spelling in filter(None, (name, " ".join(parts[:2] + planes[2:]), " ".join(planes))):
-        found = gemmi.find_spacegroup_by_name(spelling, lattice[3], lattice[5])
-        same = [group for group in gemmi.spacegroup_table() if found and group.hm == found.hm and group.ext in "12"]
+def _split_origin_choice(name: str) -> tuple[str, str]:
+    """Split a name such as "F d -3 m:2", "Fd-3m O2" or "F d -3 m Z" into the group and "1", "2" or ""."""
+    if match := re.fullmatch(r"(.*?)\s*(?::\s*|\sO)([12])", name):
+        return match[1], match[2]
+    if match := re.fullmatch(r"(.*)\s([SZ])", name):
+        return match[1], _ICSD_ORIGINS[match[2]]
+    return name, ""
+
+
+def _settings_of_symbol(symbol: str, lattice: Lattice) -> list[gemmi.SpaceGroup]:
+    """The settings that a Hermann-Mauguin symbol can mean: each origin choice, or each monoclinic axis."""
+    alpha, _, gamma = lattice[3:]
+    for spelling in _spellings(symbol):
+        found = gemmi.find_spacegroup_by_name(spelling, alpha, gamma)
         # A short monoclinic symbol leaves the axis open. It is b, unless the cell says otherwise.
-        short = spelling.replace(" ", "")
-        axes = [g for g in gemmi.spacegroup_table() if 2 < g.number < 16 and re.sub(" 1| ", "", g.hm) == short]
-        if axes and not (found and lattice[3] == lattice[5] == 90):
-            return axes
+        monoclinic = _monoclinic_settings(spelling)
+        if monoclinic and not (found and alpha == gamma == 90):
+            return monoclinic
         if found:
-            return same or [found]
+            origin_choices = [
+                group for group in gemmi.spacegroup_table() if group.hm == found.hm and group.ext in ("1", "2")
+            ]
+            return origin_choices or [found]
     return []
 
 
-def _tabulated(operations: gemmi.GroupOps) -> tuple[gemmi.SpaceGroup, Array]:
-    if group := gemmi.find_spacegroup_by_ops(operations):
+def _spellings(symbol: str) -> list[str]:
+    """A symbol, and its short forms. A full one such as P 42/m 21/n 2/m loses its axes: all but the first, or all."""
+    parts = symbol.split()
+    planes = [part.rpartition("/")[2] for part in parts]
+    with_first_axis = " ".join(parts[:2] + planes[2:])
+    without_axes = " ".join(planes)
+    return [spelling for spelling in (symbol, with_first_axis, without_axes) if spelling]
+
+
+def _monoclinic_settings(short_symbol: str) -> list[gemmi.SpaceGroup]:
+    """The settings that have this short symbol, such as P 1 21/m 1 and P 1 1 21/m for P 21/m."""
+    wanted = short_symbol.replace(" ", "")
+    return [
+        group
+        for group in gemmi.spacegroup_table()
+        if group.number in _MONOCLINIC_NUMBERS and re.sub(" 1| ", "", group.hm) == wanted
+    ]
+
+
+def _tabulated_setting(operations: gemmi.GroupOps) -> tuple[gemmi.SpaceGroup, Array]:
+    """The tabulated setting that has these operations, and the fractional position (3,) of its origin."""
+    group = gemmi.find_spacegroup_by_ops(operations)
+    if group:
         return group, np.zeros(3)
-
-    def translations(ops: gemmi.GroupOps) -> dict[str, list[int]]:
-        return {str(op.rot): op.tran for op in ops.sym_ops}
-
-    ours, centring = translations(operations), np.array(operations.cen_ops)
-    shifts = np.indices((_STEPS,) * 3).reshape(3, -1).T
+    rotations = _translations_by_rotation(operations).keys()
     for group in gemmi.spacegroup_table():
-        theirs = translations(group.operations())
-        if theirs.keys() != ours.keys() or sorted(group.operations().cen_ops) != sorted(operations.cen_ops):
-            continue
-        origins = shifts
-        for op in operations.sym_ops:  # Seen from an origin s, the translation t becomes t + (R − 1) s.
-            gap = origins @ (np.array(op.rot) // _STEPS - np.eye(3, dtype=int)).T + op.tran - theirs[str(op.rot)]
-            origins = origins[((gap[:, None] - centring) % _STEPS == 0).all(axis=2).any(axis=1)]
-        if len(origins):
-            return group, origins[0] / _STEPS
+        tabulated = group.operations()
+        same_rotations = _translations_by_rotation(tabulated).keys() == rotations
+        if same_rotations and sorted(tabulated.cen_ops) == sorted(operations.cen_ops):
+            origins = _matching_origins(operations, tabulated)
+            if len(origins):
+                return group, origins[0] / _STEPS_PER_EDGE
     raise InputError(
         "Its symmetry operations are not those of a tabulated setting, at any origin. Check that the list is whole, "
         "or transform the structure to a conventional cell."
     )
+
+
+def _translations_by_rotation(operations: gemmi.GroupOps) -> dict[str, list[int]]:
+    return {str(operation.rot): operation.tran for operation in operations.sym_ops}
+
+
+def _matching_origins(operations: gemmi.GroupOps, tabulated: gemmi.GroupOps) -> Array:
+    """The origins (n, 3), in 24ths of an edge, from which `operations` have the translations of `tabulated`."""
+    wanted = _translations_by_rotation(tabulated)
+    centring = np.array(operations.cen_ops)
+    origins = np.indices((_STEPS_PER_EDGE,) * 3).reshape(3, -1).T
+    for operation in operations.sym_ops:
+        # Seen from an origin s, the translation t becomes t + (R − 1) s.
+        rotation = np.array(operation.rot) // _STEPS_PER_EDGE
+        translations = origins @ (rotation - np.eye(3, dtype=int)).T + operation.tran
+        gaps = translations - wanted[str(operation.rot)]
+        is_lattice_vector = ((gaps[:, None] - centring) % _STEPS_PER_EDGE == 0).all(axis=2).any(axis=1)
+        origins = origins[is_lattice_vector]
+    return origins

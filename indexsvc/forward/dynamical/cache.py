@@ -1,5 +1,6 @@
 """Master patterns that are kept between runs."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -7,21 +8,28 @@ from pathlib import Path
 import numpy as np
 
 from indexsvc.compiled import cache_folder
+from indexsvc.compiled.cache import CACHE_ADVICE
 from indexsvc.crystal import Structure
-from indexsvc.errors import FormatError
-from indexsvc.files import writing
-from indexsvc.forward.dynamical.master_file import verify
+from indexsvc.errors import FormatError, InputError, StorageError
+from indexsvc.files import check_writable, writing
 from indexsvc.forward.dynamical.settings import MasterSettings
-from indexsvc.forward.dynamical.simulation import simulate_master
+from indexsvc.forward.dynamical.simulation import MasterSimulation
+from indexsvc.forward.io.emsoft_writer import verify_checksums
+from indexsvc.forward.io.loading import load_master
+from indexsvc.forward.master import MasterPattern
 from indexsvc.progress import Progress, silent
 
 
 def cache_path(structure: Structure, settings: MasterSettings) -> Path:
-    """The name depends on the atoms and on the forward model's source too, so that a corrected model never meets an
-    older pattern."""
+    """The file in the cache for a crystal and settings, whether or not it exists.
+
+    Its name also depends on the atoms' positions and on the forward model's source code, so that a pattern from before
+    a correction to the model is never used.
+    """
     digest = hashlib.sha256(repr((structure, settings)).encode())
     digest.update(np.rint(1e6 * np.concatenate(structure.orbits)).astype(np.int64).tobytes())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+    forward_package = Path(__file__).parents[1]
+    for source in sorted(forward_package.rglob("*.py")):
         digest.update(source.read_bytes())
     name = "".join(letter for letter in structure.phase.name if letter.isascii() and letter.isalnum())[:40]
     return cache_folder() / "masters" / f"{name}-{settings.voltage_kv:g}kV-{digest.hexdigest()[:16]}.h5"
@@ -33,13 +41,64 @@ def cached_master(
     progress: Progress = silent,
     before_simulating: Callable[[], None] = lambda: None,
 ) -> Path:
-    """The file of a master pattern in the cache. It is simulated if it is missing or damaged."""
+    """Find a crystal's master pattern in the cache, and simulate it first if it is missing or damaged.
+
+    The cache is the folder `masters` in `INDEXSVC_CACHE`, or else in the user's cache folder for indexsvc.
+
+    Args:
+        structure: The crystal, from `load_structure` or `read_cif`.
+        settings: What to simulate, and how finely. The default is `MasterSettings()`.
+        progress: Called during a simulation with the name of a stage, the units done and the units in all.
+        before_simulating: Called only if a simulation is needed. It can raise an error to prevent it.
+
+    Returns:
+        The path of the file, which `load_master` reads.
+
+    Raises:
+        InputError: The cell has too many reflections, or too few, for `settings.min_spacing`.
+        StorageError: The cache cannot be written.
+
+    Example:
+        >>> from indexsvc.crystal import load_structure
+        >>> from indexsvc.forward import load_master
+        >>> from indexsvc.forward.dynamical import cached_master
+        >>> master = load_master(cached_master(load_structure("Ni")))  # doctest: +SKIP
+    """
     path = cache_path(structure, settings or MasterSettings())
     try:
-        verify(path)
+        verify_checksums(path)
     except FormatError:
-        before_simulating()
-        with writing(path):
-            path.unlink(missing_ok=True)
-        simulate_master(structure, path, settings, progress)
+        _simulate_into_cache(MasterSimulation(structure, settings), path, progress, lambda _: before_simulating())
     return path
+
+
+def load_cached_master(
+    structure: Structure,
+    settings: MasterSettings | None = None,
+    progress: Progress = silent,
+    before_simulating: Callable[[MasterSimulation], None] = lambda simulation: None,
+    *,
+    by_energy: bool = False,
+) -> MasterPattern:
+    """Do what `cached_master` and then `load_master` do, but read the file once: loading it tests its checksums.
+
+    The arguments are theirs, except that `before_simulating` receives the simulation, so that it can estimate its time.
+    """
+    path = cache_path(structure, settings or MasterSettings())
+    with contextlib.suppress(InputError):  # The file may be missing or damaged.
+        return load_master(path, by_energy=by_energy)
+    _simulate_into_cache(MasterSimulation(structure, settings), path, progress, before_simulating)
+    return load_master(path, by_energy=by_energy)
+
+
+def _simulate_into_cache(
+    simulation: MasterSimulation, path: Path, progress: Progress, before_simulating: Callable[[MasterSimulation], None]
+) -> None:
+    before_simulating(simulation)
+    try:
+        check_writable(path)
+        with writing(path):
+            path.unlink(missing_ok=True)  # A damaged file might not be recognised as one that may be replaced.
+        simulation.run(path, progress)
+    except StorageError as error:
+        raise StorageError(f"{error} {CACHE_ADVICE}") from error

@@ -1,4 +1,4 @@
-"""The asymmetric part of the sphere, from which a point group gives the rest."""
+"""The fundamental sector of the sphere, from which a point group gives the rest."""
 
 import numpy as np
 
@@ -7,28 +7,34 @@ from indexsvc.crystal import Phase
 from indexsvc.forward.lambert import sphere_directions
 from indexsvc.forward.projection import sample_hemispheres, touched_pixels
 
-_INSIDE = unit(np.array([0.31, 0.13, 0.94]))  # on no axis or mirror of any point group
+# The sector holds the directions that are nearer to this one than to its equivalents. It lies on no axis or mirror
+# plane of any point group.
+_REFERENCE_DIRECTION = unit(np.array([0.31, 0.13, 0.94]))
+_BLOCK_DIRECTIONS = 1 << 16  # This many are folded at a time, to bound the memory.
 
 
 class Sector:
-    """The pixels of a master pattern that have to be simulated.
+    """The pixels that have to be simulated, for a phase's master pattern with `side` pixels across a hemisphere.
 
     Attributes:
-        directions: Theirs, (n, 3).
+        directions: Their float32 unit vectors (n, 3) in the crystal frame.
     """
 
     def __init__(self, phase: Phase, side: int) -> None:
-        everywhere, operations = sphere_directions(side).reshape(-1, 3).astype(np.float32), phase.point_operations
-        self._folded = np.empty_like(everywhere)
-        for span in spans(len(everywhere), 1 << 16):
-            nearest = (everywhere[span] @ (_INSIDE @ operations).T).argmax(axis=1)
-            self._folded[span] = np.einsum("nij,nj->ni", operations[nearest], everywhere[span])
-        # A threefold axis does not carry pixels onto pixels, so the rest is interpolated, and needs a rim.
-        self._needed = touched_pixels(side, self._folded)
-        self.directions = everywhere[self._needed.ravel()]
+        directions = sphere_directions(side).reshape(-1, 3).astype(np.float32)
+        operations = phase.point_operations
+        equivalent_references = _REFERENCE_DIRECTION @ operations
+        self._folded = np.empty_like(directions)  # each pixel's equivalent direction inside the sector
+        for span in spans(len(directions), _BLOCK_DIRECTIONS):
+            nearest = (directions[span] @ equivalent_references.T).argmax(axis=1)
+            self._folded[span] = np.einsum("nij,nj->ni", operations[nearest], directions[span])
+        # A threefold axis does not carry pixels onto pixels, so the rest of the sphere is interpolated from the sector.
+        # That needs a rim of pixels around it.
+        self._simulated = touched_pixels(side, self._folded)
+        self.directions = directions[self._simulated.ravel()]
 
-    def spread(self, values: Array) -> Array:
-        """Both hemispheres (2, side, side), from the values along `directions`."""
-        partial = np.zeros(self._needed.shape, np.float32)
-        partial[self._needed] = values
-        return sample_hemispheres(partial, self._folded).reshape(partial.shape)
+    def to_hemispheres(self, values: Array) -> Array:
+        """Fill both hemispheres, as float32 (2, side, side), from the values (n,) along `directions`."""
+        sector = np.zeros(self._simulated.shape, np.float32)
+        sector[self._simulated] = values
+        return sample_hemispheres(sector, self._folded).reshape(sector.shape)

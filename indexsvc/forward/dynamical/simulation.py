@@ -1,7 +1,8 @@
-"""A master pattern's simulation, from the structure to the file."""
+"""The simulation of a master pattern, from the crystal structure to the file."""
 
+import functools
 import time
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import cast
 
@@ -12,100 +13,198 @@ from indexsvc.arrays import Array, spread_sample
 from indexsvc.compiled import for_spans, single_threaded_blas, thread_count
 from indexsvc.crystal import Structure
 from indexsvc.errors import InputError
-from indexsvc.files import PathLike, replacing
+from indexsvc.files import PathLike
 from indexsvc.forward.dynamical.bloch import Waves, prepare_waves, yields
-from indexsvc.forward.dynamical.master_file import check_replaceable, write_master
 from indexsvc.forward.dynamical.monte_carlo import Backscatter, backscatter
 from indexsvc.forward.dynamical.reflections import Reflections, list_reflections, reflection_count, table_size
 from indexsvc.forward.dynamical.sector import Sector
-from indexsvc.forward.dynamical.settings import MasterSettings
+from indexsvc.forward.dynamical.settings import LARGEST_MIN_SPACING, MasterSettings
+from indexsvc.forward.io.emsoft_writer import MasterFileContents, check_replaceable, write_master
 from indexsvc.forward.lambert import sphere_directions
 from indexsvc.progress import Progress, Tally, silent
 from indexsvc.text import duration_text
 
-MAX_REFLECTIONS = 300_000
-_MAX_TABLE = 24_000_000
-_LEAST_REFLECTIONS = 20
+_MIN_REFLECTIONS = 20
+_MAX_REFLECTIONS = 300_000
+_MAX_COEFFICIENTS = 24_000_000  # in each table of Fourier coefficients
+_BLOCK_DIRECTIONS = 64  # A thread solves for at most this many at a time.
+
+# For estimates of the time
 _SECONDS_PER_BEAM = 2e-8  # for each reflection, direction and energy, as measured on large cells
-_TRIAL_ELECTRONS, _TRIAL_DIRECTIONS = 20_000, 48
+_SECONDS_PER_PIXEL = 5e-7  # for each pixel of a hemisphere and each energy, for the work that the trial leaves out
+_TRIAL_ELECTRONS = 20_000
+_TRIAL_DIRECTIONS = 48
+_TRIAL_SIDE = 101  # The trial's directions are drawn from a grid with this side.
 
 
-def _directions(structure: Structure, settings: MasterSettings) -> float:
-    """About how many directions are simulated: the sector and its rim."""
-    inside = 2 * settings.side**2 / len(structure.phase.point_operations)
-    return min(inside + 4 * inside**0.5, 2 * settings.side**2)
+class MasterSimulation:
+    """One simulation, which can be timed before it is run. The crystal's reflections are listed once for both.
 
+    Attributes:
+        structure: The crystal.
+        settings: The settings, with the defaults for this crystal filled in.
+    """
 
-def _reflections(structure: Structure, settings: MasterSettings) -> Reflections:
-    name, spacing = structure.phase.name, cast(float, settings.min_spacing)
-    count = reflection_count(structure, spacing)
-    excess = max(count / MAX_REFLECTIONS, table_size(structure, spacing) / _MAX_TABLE)
-    if excess > 1:
-        seconds = count * _directions(structure, settings) * settings.energies * _SECONDS_PER_BEAM / thread_count()
-        enough = np.ceil(20.4 * spacing * excess ** (1 / 3)) / 20
-        raise InputError(
-            f"The cell of {name} is too large: {structure.volume:,.0f} Å³, with about {count:,} reflections, which "
-            f"would take about {duration_text(seconds)}. The limits are {MAX_REFLECTIONS:,} reflections and "
-            f"{_MAX_TABLE:,} Fourier coefficients." + (f" Try --min-spacing {enough:g}." if enough <= 1.5 else "")
+    def __init__(self, structure: Structure, settings: MasterSettings | None = None) -> None:
+        self.structure = structure
+        self.settings = (settings or MasterSettings()).resolved(structure)
+        self._min_spacing = cast(float, self.settings.min_spacing)
+        self._strong_beams = cast(float, self.settings.strong_beams)
+
+    def run(self, out: PathLike, progress: Progress = silent) -> Path:
+        """Simulate the master pattern and write it to `out`; see `simulate_master`."""
+        settings = self.settings
+        check_replaceable(out)
+        reflections = self._reflections
+        electrons = backscatter(self.structure, settings, progress)
+
+        sector = Sector(self.structure.phase, settings.side)
+        tally = Tally(progress, "Summing Bloch waves", settings.energies * len(sector.directions))
+        patterns = np.empty((settings.energies, 2, settings.side, settings.side), np.float32)
+        for energy_bin in range(settings.energies):
+            values = _yields_on_all_cores(self._waves(reflections, electrons, energy_bin), sector.directions, tally)
+            # Bethe's potentials can overshoot to below zero in the darkest lines.
+            patterns[energy_bin] = sector.to_hemispheres(np.maximum(values, 0))
+
+        progress("Saving the master pattern", 0, 0)
+        contents = MasterFileContents(
+            structure=self.structure,
+            patterns=patterns,
+            energies_kev=settings.energies_kev,
+            counts_by_direction=electrons.by_direction,
+            counts_by_depth=electrons.by_depth,
+            depth_step=electrons.depth_step,
+            incident_electrons=settings.electrons,
+            sample_tilt_deg=settings.sample_tilt_deg,
+            min_spacing=self._min_spacing,
+            settings=asdict(settings),
         )
-    reflections = list_reflections(structure, spacing)
-    if len(reflections.offsets) < _LEAST_REFLECTIONS:
-        raise InputError(f"{name} has too few planes over {spacing:g} Å apart. Lower --min-spacing.")
-    return reflections
+        write_master(out, contents)
+        return Path(out)
+
+    def estimate_seconds(self) -> float:
+        """How long `run` will take, from a trial; see the function `estimate_seconds`."""
+        settings = self.settings
+        reflections = self._reflections
+        trial_settings = replace(settings, electrons=_TRIAL_ELECTRONS)
+        grid = sphere_directions(_TRIAL_SIDE).reshape(-1, 3).astype(np.float32)
+        directions = grid[spread_sample(len(grid), _TRIAL_DIRECTIONS)]
+        tally = Tally(silent, "", 0)
+
+        # The first calls may compile, so they are not timed.
+        electrons = backscatter(self.structure, trial_settings)
+        waves = self._waves(reflections, electrons, settings.energies // 2)
+        _yields_on_all_cores(waves, directions[:1], tally)
+
+        # Each trial is a single block of work, and so runs on one core.
+        began = time.perf_counter()
+        backscatter(self.structure, trial_settings)
+        seconds_per_electron = (time.perf_counter() - began) / _TRIAL_ELECTRONS
+        began = time.perf_counter()
+        _yields_on_all_cores(waves, directions, tally, smallest_block=len(directions))
+        seconds_per_direction = (time.perf_counter() - began) / len(directions)
+
+        monte_carlo_seconds = seconds_per_electron * settings.electrons
+        bloch_seconds = seconds_per_direction * self._direction_count() * settings.energies
+        other_seconds = _SECONDS_PER_PIXEL * settings.energies * settings.side**2
+        return (monte_carlo_seconds + bloch_seconds) / thread_count() + other_seconds
+
+    @functools.cached_property
+    def _reflections(self) -> Reflections:
+        self._check_cell_size()
+        reflections = list_reflections(self.structure, self._min_spacing)
+        if len(reflections.offsets) < _MIN_REFLECTIONS:
+            name = self.structure.phase.name
+            raise InputError(f"{name} has too few planes over {self._min_spacing:g} Å apart. Lower `min_spacing`.")
+        return reflections
+
+    def _check_cell_size(self) -> None:
+        """Refuse a cell with too many reflections, without listing them."""
+        structure = self.structure
+        count = reflection_count(structure, self._min_spacing)
+        excess = max(count / _MAX_REFLECTIONS, table_size(structure, self._min_spacing) / _MAX_COEFFICIENTS)
+        if excess <= 1:
+            return
+        seconds = count * self._direction_count() * self.settings.energies * _SECONDS_PER_BEAM / thread_count()
+        message = (
+            f"The cell of {structure.phase.name} is too large: {structure.volume:,.0f} Å³, with about {count:,} "
+            f"reflections, which would take about {duration_text(seconds)}. The limits are {_MAX_REFLECTIONS:,} "
+            f"reflections and {_MAX_COEFFICIENTS:,} Fourier coefficients."
+        )
+        # Both numbers fall with the cube of the spacing. This adds a margin of 2%, and rounds up to 1/20 Å.
+        sufficient_spacing = np.ceil(20.4 * self._min_spacing * excess ** (1 / 3)) / 20
+        if sufficient_spacing <= LARGEST_MIN_SPACING:
+            message += f" Try `min_spacing={sufficient_spacing:g}`."
+        raise InputError(message)
+
+    def _direction_count(self) -> float:
+        """About how many directions are simulated: those of the sector and of its rim."""
+        whole_sphere = 2 * self.settings.side**2
+        sector = whole_sphere / len(self.structure.phase.point_operations)
+        rim = 4 * sector**0.5
+        return min(sector + rim, whole_sphere)
+
+    def _waves(self, reflections: Reflections, electrons: Backscatter, energy_bin: int) -> Waves:
+        density = electrons.depth_density(energy_bin)
+        depths = electrons.depth_step * np.arange(len(density))
+        energy_kev = self.settings.energies_kev[energy_bin]
+        return prepare_waves(reflections, energy_kev, depths, density, self._strong_beams)
 
 
-def _waves(reflections: Reflections, electrons: Backscatter, settings: MasterSettings, energy: int) -> Waves:
-    density = electrons.depth_density(energy)
-    depths = electrons.depth_step * np.arange(len(density))
-    return prepare_waves(
-        reflections, settings.energies_kev[energy], depths, density, cast(float, settings.strong_beams)
-    )
-
-
-def _yields(waves: Waves, directions: Array, tally: Tally, smallest: int = 16) -> Array:
+def _yields_on_all_cores(waves: Waves, directions: Array, tally: Tally, smallest_block: int = 16) -> Array:
     values = np.empty(len(directions), np.float32)
 
-    def run(span: slice) -> None:
+    def solve(span: slice) -> None:
         yields(waves, directions[span], values[span])
         tally.add(span.stop - span.start)
 
     with single_threaded_blas():
-        for_spans(run, len(directions), 64, smallest)
+        for_spans(solve, len(directions), _BLOCK_DIRECTIONS, smallest_block)
     return values
 
 
 def estimate_seconds(structure: Structure, settings: MasterSettings | None = None) -> float:
-    """How long `simulate_master` will take on this machine, from a trial of a few electrons and directions."""
-    settings = (settings or MasterSettings()).resolved(structure)
-    reflections, few = _reflections(structure, settings), replace(settings, electrons=_TRIAL_ELECTRONS)
-    electrons = backscatter(structure, few)  # The first calls may compile.
-    waves = _waves(reflections, electrons, settings, settings.energies // 2)
-    everywhere = sphere_directions(101).reshape(-1, 3).astype(np.float32)
-    directions, tally = everywhere[spread_sample(len(everywhere), _TRIAL_DIRECTIONS)], Tally(silent, "", 0)
-    _yields(waves, directions[:1], tally)
-    began = time.perf_counter()
-    backscatter(structure, few)
-    between = time.perf_counter()
-    _yields(waves, directions, tally, len(directions))
-    following = (between - began) * settings.electrons / few.electrons
-    solving = (time.perf_counter() - between) * _directions(structure, settings) * settings.energies / len(directions)
-    return (following + solving) / thread_count() + 5e-7 * settings.energies * settings.side**2
+    """Estimate how long `simulate_master` will take on this computer, from a trial of a few electrons and directions.
+
+    Args:
+        structure: The crystal.
+        settings: What to simulate, and how finely. The default is `MasterSettings()`.
+
+    Returns:
+        The time in seconds, on all the cores that indexsvc may use.
+
+    Raises:
+        InputError: The cell has too many reflections, or too few, for `settings.min_spacing`.
+    """
+    return MasterSimulation(structure, settings).estimate_seconds()
 
 
 def simulate_master(
     structure: Structure, out: PathLike, settings: MasterSettings | None = None, progress: Progress = silent
 ) -> Path:
-    """Simulate a master pattern, and write it in EMsoft's layout. `load_master` reads it."""
-    settings = (settings or MasterSettings()).resolved(structure)
-    check_replaceable(out)
-    reflections = _reflections(structure, settings)
-    electrons, sector = backscatter(structure, settings, progress), Sector(structure.phase, settings.side)
-    tally = Tally(progress, "Summing Bloch waves", settings.energies * len(sector.directions))
-    patterns = np.empty((settings.energies, 2, settings.side, settings.side), np.float32)
-    for energy, pattern in enumerate(patterns):
-        values = _yields(_waves(reflections, electrons, settings, energy), sector.directions, tally)
-        pattern[:] = sector.spread(np.maximum(values, 0))  # Bethe's terms can overshoot in the darkest lines.
-    progress("Saving the master pattern", 0, 0)
-    with replacing(out) as scratch:
-        write_master(scratch, structure, settings, electrons, patterns)
-    return Path(out)
+    """Simulate the master pattern of a crystal, and write it in EMsoft's HDF5 layout.
+
+    A Monte Carlo simulation gives the energies, depths and directions of the backscattered electrons. Bloch waves then
+    give the yield along each direction, at each energy (Callahan and De Graef 2013).
+
+    Args:
+        structure: The crystal, from `load_structure` or `read_cif`.
+        out: The file to write. An earlier master pattern from indexsvc is replaced.
+        settings: What to simulate, and how finely. The default is `MasterSettings()`.
+        progress: Called with the name of a stage, the units done and the units in all.
+
+    Returns:
+        The path of the file, which `load_master` reads.
+
+    Raises:
+        InputError: `out` holds something else, or the cell has too many reflections, or too few, for
+            `settings.min_spacing`.
+        StorageError: The file cannot be written.
+
+    Example:
+        >>> from indexsvc.crystal import load_structure
+        >>> from indexsvc.forward.dynamical import MasterSettings, simulate_master
+        >>> settings = MasterSettings(voltage_kv=15)
+        >>> path = simulate_master(load_structure("Ni"), "nickel-15kV.h5", settings)  # doctest: +SKIP
+    """
+    return MasterSimulation(structure, settings).run(out, progress)

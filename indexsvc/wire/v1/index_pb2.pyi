@@ -122,16 +122,26 @@ class SearchResponse(_message.Message):
     def __init__(self, ids: _Optional[_Union[Array, _Mapping]] = ..., scores: _Optional[_Union[Array, _Mapping]] = ..., mean_similarity: _Optional[_Union[Array, _Mapping]] = ..., significance: _Optional[_Union[Array, _Mapping]] = ..., options: _Optional[_Union[SearchOptions, _Mapping]] = ..., device: _Optional[str] = ...) -> None: ...
 
 class Phase(_message.Message):
-    __slots__ = ("name", "space_group", "lattice", "entries")
+    __slots__ = ("name", "space_group", "lattice", "entries", "voltage_kv")
     NAME_FIELD_NUMBER: _ClassVar[int]
     SPACE_GROUP_FIELD_NUMBER: _ClassVar[int]
     LATTICE_FIELD_NUMBER: _ClassVar[int]
     ENTRIES_FIELD_NUMBER: _ClassVar[int]
+    VOLTAGE_KV_FIELD_NUMBER: _ClassVar[int]
     name: str
     space_group: str
     lattice: _containers.RepeatedScalarFieldContainer[float]
     entries: int
-    def __init__(self, name: _Optional[str] = ..., space_group: _Optional[str] = ..., lattice: _Optional[_Iterable[float]] = ..., entries: _Optional[int] = ...) -> None: ...
+    voltage_kv: float
+    def __init__(self, name: _Optional[str] = ..., space_group: _Optional[str] = ..., lattice: _Optional[_Iterable[float]] = ..., entries: _Optional[int] = ..., voltage_kv: _Optional[float] = ...) -> None: ...
+
+class Cap(_message.Message):
+    __slots__ = ("bandwidth", "rings")
+    BANDWIDTH_FIELD_NUMBER: _ClassVar[int]
+    RINGS_FIELD_NUMBER: _ClassVar[int]
+    bandwidth: int
+    rings: int
+    def __init__(self, bandwidth: _Optional[int] = ..., rings: _Optional[int] = ...) -> None: ...
 
 class Detector(_message.Message):
     __slots__ = ("pc", "sample_tilt_deg", "camera_tilt_deg", "azimuth_deg", "twist_deg")
@@ -164,7 +174,7 @@ class ForwardModel(_message.Message):
     def __init__(self, energy_weighting: _Optional[bool] = ..., background: _Optional[bool] = ..., point_spread_px: _Optional[float] = ..., oversample: _Optional[int] = ..., invert: _Optional[bool] = ..., black_level: _Optional[float] = ...) -> None: ...
 
 class Dictionary(_message.Message):
-    __slots__ = ("name", "fingerprint", "entries", "rows", "columns", "phases", "detector", "grid", "spacing_deg", "mask", "mean_pattern", "default_mode", "model")
+    __slots__ = ("name", "fingerprint", "entries", "rows", "columns", "phases", "detector", "grid", "spacing_deg", "mask", "mean_pattern", "default_mode", "model", "cap")
     NAME_FIELD_NUMBER: _ClassVar[int]
     FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
     ENTRIES_FIELD_NUMBER: _ClassVar[int]
@@ -178,6 +188,7 @@ class Dictionary(_message.Message):
     MEAN_PATTERN_FIELD_NUMBER: _ClassVar[int]
     DEFAULT_MODE_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
+    CAP_FIELD_NUMBER: _ClassVar[int]
     name: str
     fingerprint: str
     entries: int
@@ -191,7 +202,8 @@ class Dictionary(_message.Message):
     mean_pattern: Array
     default_mode: Mode
     model: ForwardModel
-    def __init__(self, name: _Optional[str] = ..., fingerprint: _Optional[str] = ..., entries: _Optional[int] = ..., rows: _Optional[int] = ..., columns: _Optional[int] = ..., phases: _Optional[_Iterable[_Union[Phase, _Mapping]]] = ..., detector: _Optional[_Union[Detector, _Mapping]] = ..., grid: _Optional[int] = ..., spacing_deg: _Optional[float] = ..., mask: _Optional[_Union[Array, _Mapping]] = ..., mean_pattern: _Optional[_Union[Array, _Mapping]] = ..., default_mode: _Optional[_Union[Mode, str]] = ..., model: _Optional[_Union[ForwardModel, _Mapping]] = ...) -> None: ...
+    cap: Cap
+    def __init__(self, name: _Optional[str] = ..., fingerprint: _Optional[str] = ..., entries: _Optional[int] = ..., rows: _Optional[int] = ..., columns: _Optional[int] = ..., phases: _Optional[_Iterable[_Union[Phase, _Mapping]]] = ..., detector: _Optional[_Union[Detector, _Mapping]] = ..., grid: _Optional[int] = ..., spacing_deg: _Optional[float] = ..., mask: _Optional[_Union[Array, _Mapping]] = ..., mean_pattern: _Optional[_Union[Array, _Mapping]] = ..., default_mode: _Optional[_Union[Mode, str]] = ..., model: _Optional[_Union[ForwardModel, _Mapping]] = ..., cap: _Optional[_Union[Cap, _Mapping]] = ...) -> None: ...
 
 class Limits(_message.Message):
     __slots__ = ("message_bytes", "patterns", "k", "neighbours", "streams", "streams_per_client", "patterns_per_second", "queued_bytes")

@@ -8,6 +8,7 @@ from indexsvc.forward.dynamical.reflections import list_reflections
 from indexsvc.forward.dynamical.scattering import absorptive_factor, elastic_factor, wavelength
 from indexsvc.forward.dynamical.sector import Sector
 from indexsvc.forward.lambert import sphere_directions
+from tests.forward.groups import point_groups
 from tests.oracles import unit_rows
 
 DEPTHS = np.linspace(0, 400, 2001)
@@ -110,20 +111,13 @@ def test_a_wave_that_leaves_an_atom_goes_where_the_opposite_wave_would_find_it()
     assert np.corrcoef(against - along, pattern[near] - mirrored)[0, 1] > 0.9
 
 
-def point_groups():
-    firsts = {}
-    for group in gemmi.spacegroup_table():
-        firsts.setdefault(frozenset(str(op.rot) for op in group.operations().sym_ops), group.xhm())
-    return list(firsts.values())
-
-
 def test_the_sector_of_every_point_group_in_every_setting_gives_the_whole_sphere():
     everywhere, axes = sphere_directions(61), np.random.default_rng(0).normal(size=(2, 3))
     for symbol in point_groups():
         phase = Phase("any", symbol)
         sector, poles = Sector(phase, 61), (phase.point_operations @ axes.T).swapaxes(1, 2).reshape(-1, 3)
         truth = np.sin(everywhere @ poles.T + 1).mean(axis=-1)
-        found = sector.spread(np.sin(sector.directions @ poles.T + 1).mean(axis=-1))
+        found = sector.to_hemispheres(np.sin(sector.directions @ poles.T + 1).mean(axis=-1))
         assert np.abs(found - truth).max() < 0.005, symbol
-        share = len(sector.directions) / truth.size * len(phase.point_operations)
-        assert 0.99 < share < 1.6, symbol
+        fraction = len(sector.directions) / truth.size * len(phase.point_operations)
+        assert 0.99 < fraction < 1.6, symbol

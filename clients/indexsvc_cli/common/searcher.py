@@ -1,0 +1,128 @@
+"""The options that say where to search: a dictionary here and its device, or a server and the access to it."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from indexsvc.dictionary import open_dictionary
+from indexsvc.search.devices import DEVICES
+from indexsvc.text import read_text
+from indexsvc_cli.common.options import PATH, Numbers, group
+from indexsvc_client import Client, Searcher, connect, embed
+
+_MAX_TOKEN_BYTES = 4096
+
+
+@dataclass(frozen=True)
+class DeviceOptions:
+    """--device, --gpus and --float16."""
+
+    device: str
+    gpus: tuple[int, ...] | None
+    float16: bool
+
+
+gpus_option = click.option(
+    "--gpus", type=Numbers("N,N,...", int, None, "0,1"), help="Which GPUs to use.  [default: all that work]"
+)
+float16_option = click.option(
+    "--float16", is_flag=True, help="Halve the GPU memory of exact search. Scores stay float32."
+)
+
+device_options = group(
+    "devices",
+    "Device",
+    DeviceOptions,
+    click.option("--device", type=click.Choice(DEVICES), default="auto", show_default=True, help="Where to search."),
+    gpus_option,
+    float16_option,
+)
+
+
+@dataclass(frozen=True)
+class AccessOptions:
+    """The token and the encryption for a server."""
+
+    token_file: Path | None
+    tls: bool
+    tls_ca: Path | None
+    insecure: bool
+
+    def connect(self, address: str, dictionary: str | tuple[str, ...] | None = None, patience_s: float = 0) -> Client:
+        """Connect to a server with this access."""
+        token = read_text(self.token_file, _MAX_TOKEN_BYTES).strip() if self.token_file else None
+        tls = self.tls_ca or self.tls
+        return connect(address, dictionary, token=token, tls=tls, insecure=self.insecure, patience_s=patience_s)
+
+
+access_options = group(
+    "access",
+    "Access to a server",
+    AccessOptions,
+    click.option("--token-file", type=PATH, help="A file that holds your token.  [default: $INDEXSVC_TOKEN]"),
+    click.option("--tls", is_flag=True, help="Use TLS, trusting the public certificate authorities."),
+    click.option("--tls-ca", type=PATH, help="Use TLS, trusting this PEM certificate."),
+    click.option("--insecure", is_flag=True, help="Send a token to another machine without TLS."),
+)
+
+
+@dataclass(frozen=True)
+class SearcherOptions:
+    """--dictionary or --server, with the options of each.
+
+    Attributes:
+        phases: The names of the ring dictionaries that take the place of --dictionary, if there are any.
+        folders: Where those are, unless they are on the server.
+    """
+
+    dictionary: str | None
+    server: str | None
+    patience: float
+    devices: DeviceOptions
+    access: AccessOptions
+    phases: tuple[str, ...] = ()
+    folders: tuple[Path, ...] = ()
+
+    def absolute(self) -> "SearcherOptions":
+        """The same, for a process that has another working folder."""
+        files: dict[str, Any] = {
+            name: path.absolute() for name, path in vars(self.access).items() if isinstance(path, Path)
+        }
+        dictionary = self.dictionary
+        if dictionary and not self.server:  # With a server it is a name, and not a folder.
+            dictionary = str(Path(dictionary).absolute())
+        return replace(
+            self,
+            dictionary=dictionary,
+            folders=tuple(path.absolute() for path in self.folders),
+            access=replace(self.access, **files),
+        )
+
+    def open(self) -> Searcher:
+        """Connect to the server, or else open the dictionary in this process."""
+        if self.server:
+            if self.devices != DeviceOptions("auto", None, False):
+                raise click.UsageError("The server chooses its device. Give --device, --gpus and --float16 to serve.")
+            return self.access.connect(self.server, self.phases or self.dictionary, self.patience)
+        rings = [open_dictionary(folder, name) for folder, name in zip(self.folders, self.phases, strict=True)]
+        if not (rings or self.dictionary):
+            raise click.UsageError("Give --phase PHASE, --dictionary DICT, or --server HOST:PORT.")
+        return embed(
+            self.dictionary or rings, self.devices.device, gpus=self.devices.gpus, float16=self.devices.float16
+        )
+
+
+searcher_options = group(
+    "source",
+    "Where to search",
+    SearcherOptions,
+    click.option("--dictionary", metavar="DICT", help="The dictionary's folder; with --server, its name there."),
+    click.option("--server", metavar="HOST:PORT,...", help="Search on this server, or spread over these replicas."),
+    click.option(
+        "--patience", metavar="SECONDS", default=120.0, show_default=True, help="How long to wait for a lost server."
+    ),
+    access_options,
+    device_options,
+)

@@ -1,0 +1,1 @@
+"""What follows from the whole map: mean and neighbourhood similarity, the decision tree, and grains."""

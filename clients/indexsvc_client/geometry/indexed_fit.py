@@ -1,0 +1,203 @@
+"""From a rough pattern centre to the best one near it, by indexing a sample and fitting it, in turn."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from indexsvc.arrays import Array
+from indexsvc.crystal.rotations import conjugate, multiply
+from indexsvc.forward import Detector, MasterPattern
+from indexsvc.forward.gradients import blurred, tabulate
+from indexsvc.search import SearchOptions
+from indexsvc.search.request import chance_level
+from indexsvc_client.connection import Searcher
+from indexsvc_client.geometry.joint_fit import Fit, Level, binned_detector, fit_jointly
+from indexsvc_client.geometry.plane import FEWEST_FOR_PLANE, PlaneErrors, grain_numbers, plane_errors
+from indexsvc_client.orientation.peaks import JUDGED_MATCHES, PEAKS, find_peaks, peak_score, stands_out
+from indexsvc_client.orientation.refinement import PIXEL_BLUR
+from indexsvc_client.preprocess.binning import bin_patterns, scaled_shape
+from indexsvc_client.preprocess.masks import bin_mask
+from indexsvc_client.preprocess.resampling import Resampler
+
+#: Larger patterns are fitted at this shorter side.
+SIDE = 64
+#: The first fit, which only has to come near, takes this many of the best matches.
+_FIRST_PATTERNS = 16
+#: The most times that the sample is indexed and fitted after that.
+_ROUNDS = 3
+#: It is not indexed again once a fit has moved no pattern's centre by more than this.
+_SETTLED = 0.006
+#: The most Gauss-Newton steps in a fit.
+_ITERATIONS = 14
+#: The blurs of the master pattern that are tried, as σ in pixels. A real camera's optics add to a pixel's own.
+_BLURS_PX = (PIXEL_BLUR, 2 * PIXEL_BLUR)
+#: From this blur on, a small table of the master pattern loses nothing.
+_SMALL_TABLE_BLUR_DEG = 0.5
+#: A match counts if its significance is this much above chance.
+_ABOVE_CHANCE = 0.5
+#: A pattern is left out if it pulls at the centre with this many times the usual force, as one of two grains does.
+_OUTLIER_PULL = 3.0
+
+
+@dataclass(frozen=True)
+class Matches:
+    """The best match of each of n patterns: its phase (n,), orientation (n, 4), significance (n,), and if it counts."""
+
+    phase: Array
+    orientation: Array
+    significance: Array
+    counts: Array
+
+
+@dataclass(frozen=True)
+class IndexedFit:
+    """A fitted geometry.
+
+    Attributes:
+        fit: The centre, any slopes, and the orientations of the patterns that are in it.
+        errors: The plane's errors; None if there were too few patterns for a plane.
+        matched: The fraction of the sample whose matches count.
+        merit: The sum of the squares of their significances.
+        significance: The median of those.
+        grains: How many grains they come from.
+    """
+
+    fit: Fit
+    errors: PlaneErrors | None
+    matched: float
+    merit: float
+    significance: float
+    grains: int
+
+
+class MasterTables:
+    """The blurred tables of some master patterns, each made when it is first needed.
+
+    Attributes:
+        blur_px: The blur that suited the patterns in the last fit.
+    """
+
+    def __init__(self, masters: list[MasterPattern]) -> None:
+        self._masters = masters
+        self._tables: dict[tuple[int, float], Array] = {}
+        self.blur_px = _BLURS_PX[0]
+
+    def of(self, phase: int, blur_deg: float) -> Array:
+        """The `gradient_table` of one phase."""
+        if (phase, blur_deg) not in self._tables:
+            smooth = blurred(self._masters[phase], blur_deg, small=blur_deg >= _SMALL_TABLE_BLUR_DEG)
+            self._tables[phase, blur_deg] = tabulate(smooth)
+        return self._tables[phase, blur_deg]
+
+
+class SampleFitter:
+    """Fits the geometry of one sample of patterns.
+
+    Args:
+        rings: A ring dictionary.
+        tables: Those of its master patterns.
+        mask: bool (rows, columns), True for the pixels to use.
+        queries: Prepared patterns (n, rows, columns), none of them blank.
+        positions: Their places (n, 2) on the map, measured from its middle. None if they do not lie on a map.
+    """
+
+    def __init__(
+        self, rings: Searcher, tables: MasterTables, mask: Array, queries: Array, positions: Array | None
+    ) -> None:
+        self._rings = rings
+        self._mask = mask
+        self._queries = queries
+        self._positions = positions
+        shape = scaled_shape((mask.shape[0], mask.shape[1]), SIDE)
+        self._small_mask = bin_mask(mask, shape)
+        self._images = bin_patterns(queries, shape)
+        self.tables = tables
+
+    def __call__(self, start: Detector, slopes: Array | None = None, is_near: bool = False) -> IndexedFit | None:
+        """The best geometry near `start`, whose centre has these slopes (2, 3). None if nothing matches there.
+
+        `is_near` says that `start` was fitted with the same `tables`, to fewer patterns.
+        """
+        slopes = np.zeros((2, 3)) if slopes is None else slopes
+        detector = start if is_near else self._first_fit(start, slopes)
+        for _ in range(_ROUNDS):
+            matches = self._index(detector, slopes)
+            if not matches.counts.any():
+                return None
+            fit, errors, grains = self._fit(detector, slopes, matches)
+            moved = np.subtract(fit.detector.pc, detector.pc) + self._shifts(fit.slopes - slopes)
+            detector = fit.detector
+            slopes = fit.slopes
+            if np.abs(moved).max() <= _SETTLED:
+                break
+        significance = matches.significance[matches.counts]
+        merit = float(np.square(significance).sum())
+        return IndexedFit(fit, errors, float(matches.counts.mean()), merit, float(np.median(significance)), grains)
+
+    def _shifts(self, slopes: Array) -> Array:
+        return np.zeros((len(self._queries), 3)) if self._positions is None else self._positions @ slopes
+
+    def _index(self, detector: Detector, slopes: Array) -> Matches:
+        description = self._rings.description
+        assert description.cap is not None
+        resample = Resampler(description.cap, detector, self._mask)
+        options = SearchOptions(k=JUDGED_MATCHES, mode="fast")
+        hits = self._rings.search_with(resample(self._queries, self._shifts(slopes)), options)
+        table = self._rings.orientations
+        significance = np.nan_to_num(hits.significance)
+        fourth = peak_score(hits.scores, find_peaks(hits.ids, table, description), PEAKS - 1)
+        chance = chance_level(description.entries)
+        fourth = np.where(np.isnan(fourth), hits.scores[:, -1], fourth)
+        counts = (significance >= chance + _ABOVE_CHANCE) & stands_out(hits.scores[:, 0], fourth, significance, chance)
+        orientation = multiply(table[hits.ids[:, 0]], conjugate(resample.to_sample))
+        return Matches(np.maximum(description.phase_of(hits.ids[:, 0]), 0), orientation, significance, counts)
+
+    def _level(self, detector: Detector, matches: Matches, chosen: Array, blur_px: float | None = None) -> Level:
+        # The blur is rounded, so that one table serves all the centres that are tried.
+        pixel_deg = round(binned_detector(detector, self._small_mask).pixel_deg(), 1)
+        blur_deg = (blur_px or self.tables.blur_px) * pixel_deg
+        tables = [self.tables.of(phase, blur_deg) for phase in matches.phase[chosen].tolist()]
+        return Level(tables, self._small_mask, self._images[chosen])
+
+    def _first_fit(self, start: Detector, slopes: Array) -> Detector:
+        """Fit one centre to the best matches, and find out how blurred the patterns are."""
+        matches = self._index(start, slopes)
+        best = np.argsort(-matches.significance, kind="stable")[:_FIRST_PATTERNS]
+        level = self._level(start, matches, best, _BLURS_PX[0])
+        level = replace(level, pc_shifts=self._shifts(slopes)[best])
+        fit = fit_jointly(level, start, matches.orientation[best], _ITERATIONS)
+
+        def quality(blur_px: float) -> float:
+            other = replace(self._level(start, matches, best, blur_px), pc_shifts=level.pc_shifts)
+            return float(other.scores(fit.detector, fit.orientations).sum())
+
+        self.tables.blur_px = max(_BLURS_PX, key=quality)
+        return fit.detector
+
+    def _fit(self, detector: Detector, slopes: Array, matches: Matches) -> tuple[Fit, PlaneErrors | None, int]:
+        """Fit the matches that count, with slopes if those prove real. Also return how many grains there are."""
+        chosen = np.flatnonzero(matches.counts)
+        level = self._level(detector, matches, chosen)
+        phases = self._rings.description.phases
+        if self._positions is None or len(chosen) < FEWEST_FOR_PLANE:
+            fit = fit_jointly(level, detector, matches.orientation[chosen], _ITERATIONS)
+            return fit, None, int(grain_numbers(fit.orientations, matches.phase[chosen], phases).max()) + 1
+
+        positions = self._positions[chosen]
+        level = replace(level, positions=positions)
+        fit = fit_jointly(level, detector, matches.orientation[chosen], _ITERATIONS, slopes)
+        kept = _agreeing(fit)
+        level = level.only(kept)
+        if not kept.all():
+            fit = fit_jointly(level, fit.detector, fit.orientations[kept], _ITERATIONS, fit.slopes)
+        grains = grain_numbers(fit.orientations, matches.phase[chosen[kept]], phases)
+        errors = plane_errors(fit, positions[kept], grains)
+        if not errors.slopes_are_real:
+            fit = fit_jointly(replace(level, positions=None), fit.detector, fit.orientations, _ITERATIONS)
+        return fit, errors, int(grains.max()) + 1
+
+
+def _agreeing(fit: Fit) -> Array:
+    """Which patterns (n,) pull at the centre no harder than is usual."""
+    force = np.einsum("ni,nij,nj->n", fit.pulls, np.linalg.pinv(fit.curvatures, hermitian=True), fit.pulls)
+    return force <= _OUTLIER_PULL**2 * np.median(force)

@@ -1,0 +1,74 @@
+"""What a user and a scan's file state of the geometry."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from indexsvc.arrays import Shape
+from indexsvc.forward import Detector
+from indexsvc.forward.detector import PatternCentre, bruker_pc
+from indexsvc_client.io.scans import Scan
+
+#: The centre of a geometry that has none. Every usual centre is then tried, so it is only a placeholder.
+PLACEHOLDER_PC = (0.5, 0.3, 0.6)
+_ANGLES = ("sample_tilt_deg", "camera_tilt_deg", "azimuth_deg", "twist_deg")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Geometry:
+    """What you know of a scan's geometry, for a ring dictionary. The scan's file fills in what is None.
+
+    Attributes:
+        fit: Fit the pattern centre, and how it moves across the map, to the scan's own patterns. The stated centre is
+            then only a first guess, and none is needed. If False it is used as it is.
+        pc: The pattern centre at the middle of the map.
+        pc_convention: Whose convention that is; see `Detector.from_convention`.
+        pixel_um: For EMsoft's conventions: the size of an unbinned pixel, in micrometres.
+        binning: For EMsoft's conventions: the binning that leads to `shape`.
+        sample_tilt_deg: The tilt of the sample from horizontal, in degrees. If nothing states it, it is 70.
+        camera_tilt_deg: The tilt of the camera. This and the next two are 0 if nothing states them; see `Detector`.
+        azimuth_deg: The rotation about the screen's vertical axis.
+        twist_deg: The rotation about the screen's normal.
+        shape: The rows and columns that patterns are binned to. The default is that of `matched_shape`.
+
+    Example:
+        >>> from indexsvc_client import Geometry, Settings
+        >>> known = Geometry(fit=False, pc=(0.48, 0.78, 0.62), pc_convention="edax", camera_tilt_deg=10)
+        >>> settings = Settings(geometry=known, refine=True)
+    """
+
+    fit: bool = True
+    pc: PatternCentre | None = None
+    pc_convention: str = "bruker"
+    pixel_um: float | None = None
+    binning: float = 1
+    sample_tilt_deg: float | None = None
+    camera_tilt_deg: float | None = None
+    azimuth_deg: float | None = None
+    twist_deg: float | None = None
+    shape: Shape | None = None
+
+
+@dataclass(frozen=True)
+class Stated:
+    """A geometry before any fit.
+
+    Attributes:
+        detector: The user's values, then the file's, then the defaults.
+        pc_source: Who stated its centre: "given", "file", or None if it is only a placeholder.
+        assumed: The names of its tilts that nobody stated.
+    """
+
+    detector: Detector
+    pc_source: str | None
+    assumed: tuple[str, ...]
+
+    @classmethod
+    def of(cls, geometry: Geometry, scan: Scan, shape: Shape) -> "Stated":
+        """Put together what the user and the file state, for patterns of this shape."""
+        given: dict[str, Any] = {name: value for name in _ANGLES if (value := getattr(geometry, name)) is not None}
+        if geometry.pc is not None:
+            given["pc"] = bruker_pc(geometry.pc, geometry.pc_convention, shape, geometry.pixel_um, geometry.binning)
+        fields = scan.metadata.geometry | given
+        pc_source = "given" if "pc" in given else "file" if "pc" in fields else None
+        assumed = tuple(name for name in _ANGLES[:2] if name not in fields)
+        return cls(replace(Detector(shape, PLACEHOLDER_PC), **fields), pc_source, assumed)

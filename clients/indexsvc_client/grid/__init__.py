@@ -1,0 +1,1 @@
+"""Where the points of a map lie, and which are adjacent."""

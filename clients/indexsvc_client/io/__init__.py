@@ -1,0 +1,1 @@
+"""Other programs' files: scans of patterns, and vendors' orientation maps."""

@@ -1,0 +1,77 @@
+"""EDAX's HDF5 files: `.h5`, `.oh5` and `.edaxh5`."""
+
+from typing import Any
+
+import numpy as np
+
+from indexsvc.arrays import Array, Shape
+from indexsvc.files import hdf5_value
+from indexsvc_client.grid.coordinates import grid_from_coordinates
+from indexsvc_client.io.vendor_maps.hdf5.common import DATA, HEADER, Acquisition, Confidence, Placement, part_of_raster
+
+#: A true coordinate is above this. Points that were not scanned have an x and y of −1111111.
+_MIN_COORDINATE_UM = -1e6
+
+
+class EdaxAcquisition(Acquisition):
+    """EDAX's layout, on a square or hexagonal grid. Points that were not scanned are left out."""
+
+    FORMAT = "EDAX HDF5"
+    FRAME = "edax"
+    PC_CONVENTION = "tsl"
+    PATTERN_PATHS = (DATA + "Pattern",)
+    EULER_PATHS = (DATA + "Phi1", DATA + "Phi", DATA + "Phi2")
+    PHASE_NAME_PATHS = (HEADER + "Phase", "MaterialName")
+    CONFIDENCES = (Confidence(DATA + "CI", "CI"),)
+
+    def placement(self, dataset_shape: Shape | None = None, use_positions: bool = True) -> Placement:
+        """The header's shape for a square grid that the points fill, and otherwise their coordinates."""
+        shape = dataset_shape or self._shape(HEADER + "nRows", HEADER + "nColumns")
+        x_um = self._number(HEADER + "Step X")
+        y_um = self._number(HEADER + "Step Y")
+        coordinates = self._per_point(DATA + "X Position", DATA + "Y Position") if use_positions else None
+        hexagonal = "hex" in str(hdf5_value(self._group, HEADER + "Grid Type")).lower()
+        fills_shape = shape is not None and shape[0] * shape[1] == self._count
+
+        scanned: Array = np.ones(self._count, bool)
+        if coordinates is not None:
+            scanned = coordinates.min(axis=1) > _MIN_COORDINATE_UM
+            if hexagonal or not fills_shape:
+                return Placement(grid_from_coordinates(*coordinates[scanned].T), kept=np.flatnonzero(scanned))
+        if shape and fills_shape and (hexagonal or not scanned.all()):
+            return part_of_raster(scanned, shape[1], x_um, y_um, hexagonal)
+        return Placement(shape, x_um, y_um)
+
+    def geometry(self) -> dict[str, Any]:
+        """The pattern centre, the two tilts and the azimuth."""
+        x_star, y_star, z_star = (self._number(f"{HEADER}Pattern Center Calibration/{axis}-star") for axis in "xyz")
+        pc = None
+        if x_star is not None and y_star is not None and z_star:
+            pc = [x_star, y_star, z_star]
+        azimuth_deg = self._number(HEADER + "Camera Azimuthal Angle")
+        if azimuth_deg:
+            azimuth_deg = -azimuth_deg  # EDAX's azimuth has the opposite sign.
+        return {
+            "pc": pc,
+            "sample_tilt_deg": self._number(HEADER + "Sample Tilt"),
+            "camera_tilt_deg": self._number(HEADER + "Camera Elevation Angle"),
+            "azimuth_deg": azimuth_deg,
+        }
+
+    def phases_and_angles(self) -> tuple[Array | None, Array | None]:
+        """The phases and the angles. A negative confidence index marks a point that is not indexed."""
+        phase_and_confidence = self._per_point(DATA + "Phase", DATA + "CI")
+        if phase_and_confidence is None:
+            return None, None
+        phase = phase_and_confidence[:, 0]
+        confidence = phase_and_confidence[:, 1]
+        phase = np.where(confidence < 0, -1, phase)
+        in_header = np.where(phase == 0, 1, phase)  # A lone phase is 0 in the data.
+        return phase, self._on_original_axes(in_header, self._per_point(*self.EULER_PATHS), "Info")
+
+    def phase_names(self) -> dict[int, str]:
+        """The phases' names. A lone phase is numbered 0 in the data, whatever its number in the header."""
+        names = super().phase_names()
+        if len(names) == 1:
+            names[0] = next(iter(names.values()))
+        return names

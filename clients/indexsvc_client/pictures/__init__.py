@@ -1,1 +1,0 @@
-"""Pictures of a result. matplotlib is imported only by the modules that draw figures."""

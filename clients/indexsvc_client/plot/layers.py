@@ -1,0 +1,136 @@
+"""The layers that a result has."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from indexsvc.arrays import Array
+from indexsvc_client.plot.colours import HIGH_IS_BAD, HIGH_IS_GOOD, NO_VALUE, ORIGIN_COLOURS, grain_colours
+from indexsvc_client.plot.layer import (
+    Layer,
+    Scale,
+    absent,
+    category_layer,
+    class_layer,
+    ipf_layer,
+    number_layer,
+    phase_layer,
+    similarity_layer,
+    usual_limits,
+)
+from indexsvc_client.results.deformation import (
+    LocalMisorientation,
+    grain_reference_deviation,
+    kernel_average_misorientation,
+)
+from indexsvc_client.results.origin import Origin
+from indexsvc_client.results.result import IndexResult
+
+_REFERENCE_SCALE_TOP_DEG = (1, 65)  # the least and the most at which the scale of misorientations may end
+_TOP_PERCENTILE = 99  # of the angles inside grains, where their scale ends
+_LEAST_TOP_FLOORS = 3  # It reaches at least this many noise floors, so that noise does not look like deformation.
+
+
+def _ipf(result: IndexResult, axis: int) -> Layer:
+    return ipf_layer(result.orientations, result.phase, result.phases, axis)
+
+
+def _grains(result: IndexResult) -> Layer:
+    count = len(result.grains)
+    rgb = np.vstack([grain_colours(count), NO_VALUE]).astype(np.uint8)[result.grain_id]  # −1 picks the last row.
+    return Layer(
+        f"Grains: {count:,}, in arbitrary colours", rgb, absent(rgb, result.grain_id < 0, result.indexed, "in no grain")
+    )
+
+
+def _origin(result: IndexResult) -> Layer:
+    return category_layer("Origin", np.asarray(result.origin), ORIGIN_COLOURS, [kind.label for kind in Origin])
+
+
+def _numbers(
+    result: IndexResult, array: str, title: str, label: str, colormap: str, limits: tuple[float, float] | None
+) -> Layer:
+    values = result.arrays[array]
+    return number_layer(title, values, Scale(*(limits or usual_limits(values)), colormap, label), result.indexed)
+
+
+def _with_floor(result: IndexResult, find: Callable[[IndexResult], LocalMisorientation], title: str) -> Layer:
+    local = find(result)
+    angles_deg = local.angle_deg[np.isfinite(local.angle_deg)]
+    floors_deg = local.floor_deg[local.floor_deg > 0]
+    floor_deg = float(np.median(floors_deg)) if len(floors_deg) else 0.0
+    top_deg = max(np.percentile(angles_deg, _TOP_PERCENTILE) if len(angles_deg) else 1, _LEAST_TOP_FLOORS * floor_deg)
+    label = f"degrees; the line is the\nnoise floor, {floor_deg:.2g}°" if floor_deg else "degrees"
+    scale = Scale(0, float(top_deg), HIGH_IS_BAD, label, floor_deg or None)
+    return number_layer(title, local.angle_deg, scale, result.indexed)
+
+
+def _reference(result: IndexResult) -> Layer:
+    angles_deg = result.arrays["reference_misorientation_deg"]
+    top_deg = float(np.clip(2 * np.nanpercentile(angles_deg, 90), *_REFERENCE_SCALE_TOP_DEG))
+    reference = result.run_record.reference
+    title = f"Misorientation to {reference.source[:40] if reference else 'the reference'}"
+    return number_layer(
+        title, angles_deg, Scale(0, top_deg, HIGH_IS_BAD, "degrees"), result.indexed, "another phase, or none"
+    )
+
+
+class LayerKind(NamedTuple):
+    """A layer's short label, how to make it, and the optional array that a result needs for it."""
+
+    label: str
+    make: Callable[[IndexResult], Layer]
+    needs: str | None = None
+
+
+def _of_array(
+    short: str, array: str, title: str, label: str, colormap: str, limits: tuple[float, float] | None = None
+) -> LayerKind:
+    make = partial(_numbers, array=array, title=title, label=label, colormap=colormap, limits=limits)
+    return LayerKind(short, make, array)
+
+
+#: Every layer, by the name that its picture's file has.
+LAYERS = {
+    "ipf": LayerKind("IPF Z", partial(_ipf, axis=2)),
+    "ipf_x": LayerKind("IPF X", partial(_ipf, axis=0)),
+    "ipf_y": LayerKind("IPF Y", partial(_ipf, axis=1)),
+    "phases": LayerKind("Phase", lambda result: phase_layer(result.phase, result.phases)),
+    "quality": _of_array(
+        "Quality", "pattern_quality", "Pattern quality", "correlation of adjacent pixels", HIGH_IS_GOOD
+    ),
+    "similarity": LayerKind(
+        "Similarity", lambda result: similarity_layer(result.neighborhood_similarity, result.indexed)
+    ),
+    "classes": LayerKind("Classes", lambda result: class_layer(result.pixel_class)),
+    "error": _of_array("Error", "error_deg", "Error bound, at 95%", "degrees", HIGH_IS_BAD),
+    "spread": _of_array("Spread", "spread_deg", "Spread of the best matches", "degrees", HIGH_IS_BAD),
+    "kam": LayerKind(
+        "KAM", partial(_with_floor, find=kernel_average_misorientation, title="Kernel average misorientation")
+    ),
+    "grod": LayerKind(
+        "GROD", partial(_with_floor, find=grain_reference_deviation, title="Deviation from the grain's mean")
+    ),
+    "grains": LayerKind("Grains", _grains),
+    "probability": _of_array(
+        "Probability", "probability", "That the phase and variant are right", "probability", HIGH_IS_GOOD, (0, 1)
+    ),
+    "blur": _of_array("Blur", "blur_deg", "Blur of the pattern", "σ, in degrees", HIGH_IS_BAD),
+    "overlap": _of_array(
+        "Overlap", "second_fraction", "Second crystal", "fraction of the band contrast", HIGH_IS_BAD, (0, 0.5)
+    ),
+    "origin": LayerKind("Origin", _origin, "origin"),
+    "reference": LayerKind("Reference", _reference, "reference_misorientation_deg"),
+}
+
+
+def layer_names(result: IndexResult) -> list[str]:
+    """The names of the layers for which a result has values."""
+
+    def has(values: Array | None) -> bool:
+        return values is not None and bool(np.isfinite(values).any())
+
+    arrays = result.arrays
+    return [name for name, kind in LAYERS.items() if kind.needs is None or has(arrays.get(kind.needs))]

@@ -1,0 +1,1 @@
+"""From camera frames to queries: binning, the detector mask, backgrounds and pattern averaging."""

@@ -1,0 +1,1 @@
+"""What people read: descriptions in words, the HTML report and the live page."""

@@ -1,0 +1,133 @@
+"""One point of a map: its pattern beside the simulations of its solutions."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from indexsvc.arrays import Array
+from indexsvc.crystal import quaternions_from_euler
+from indexsvc.errors import IndexsvcError
+from indexsvc.forward import MasterPattern, Projector
+from indexsvc_client.plot.layer import usual_limits
+from indexsvc_client.preprocess.background import MatchedPixels
+from indexsvc_client.preprocess.preparation import Preparer
+from indexsvc_client.results.record import RunRecord
+from indexsvc_client.results.sources import Sources
+from indexsvc_client.viewer.pattern_file import PatternFile
+from indexsvc_client.viewer.point_words import point_rows
+from indexsvc_client.viewer.words import Rows
+
+_OVERSAMPLE = 3  # A simulation has this many times the pixels along each side, and is binned as a camera's would be.
+_MASTER_LIFT = 255  # The stored master patterns begin at 0, and preparation divides by a pattern's background.
+_DEVIATIONS = (-3.0, 3.0)  # the black and the white of a prepared pattern, in standard deviations
+# The solutions that a point may have: each one's label, and the prefix of its arrays' names.
+_SOLUTIONS = {"Simulated": "", "Competing": "runner_up_", "Second crystal": "second_"}
+
+
+class Panel(NamedTuple):
+    """A pattern (rows, columns) that is NaN outside the mask, with the values that are black and white."""
+
+    label: str
+    pattern: Array
+    limits: tuple[float, float] = _DEVIATIONS
+
+
+@dataclass
+class Inspection:
+    """What is shown of a point. `notes` say what is missing."""
+
+    title: str
+    rows: Rows
+    panels: list[Panel] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+class Inspector:
+    """Reads, prepares and simulates single patterns of a run.
+
+    Args:
+        record: The run.
+        sources: Its mask, background and master patterns; None if they were not kept.
+        file: Its patterns.
+
+    Attributes:
+        missing: What it cannot show of any point, and why.
+    """
+
+    def __init__(self, record: RunRecord, sources: Sources | None, file: PatternFile) -> None:
+        self._record = record
+        self._sources = sources
+        self._file = file
+        self._detector = record.geometry.detector if record.geometry else record.dictionary.detector
+        self.missing = [file.missing] if file.missing else []
+        if sources is None:
+            self.missing.append("There are no simulations: this result holds no master patterns. Index the scan again.")
+        elif self._detector is None or not sources.masters.any():
+            self.missing.append("There are no simulations: the dictionary had no master pattern or no geometry.")
+
+    def inspect(self, row: int, col: int, values: Mapping[str, Any]) -> Inspection:
+        """Show the point at a position. `values` are its rows of a result's arrays, by their names."""
+        shown = Inspection(f"Row {row}, column {col}", point_rows(values, self._record.dictionary.phases))
+        shown.notes += self.missing
+        prepared = None
+        try:
+            if not self._file.missing:
+                measured = self._file.read(row, col)
+                pattern = measured[0].astype(np.float32)
+                shown.panels.append(Panel("Measured", pattern, usual_limits(pattern)))
+                prepared = self._standardised(self._prepare, measured) if self._sources else None
+        except IndexsvcError as error:
+            shown.notes.append(str(error))
+        if prepared is not None:
+            shown.panels.append(Panel("Prepared", prepared))
+            if self._record.settings.nlpar_radius:
+                shown.notes.append("This is the point's own pattern. It was indexed after averaging with others.")
+
+        for label, prefix in _SOLUTIONS.items():
+            simulated = self._simulated(values.get(f"{prefix}phase", -1), values.get(f"{prefix}euler_rad"), values)
+            if simulated is not None and prepared is not None:
+                correlation = float(np.nanmean(prepared * simulated))
+                shown.panels.append(Panel(f"{label}: r = {correlation:.2f}", simulated))
+                if not prefix:
+                    shown.panels.append(Panel("Difference", prepared - correlation * simulated))
+            elif simulated is not None:
+                shown.panels.append(Panel(label, simulated))
+        if prepared is not None:  # That puts the prepared pattern and its simulation first, side by side.
+            shown.panels.insert(2, shown.panels.pop(0))
+        return shown
+
+    def _simulated(self, phase: int, euler_rad: Any, values: Mapping[str, Any]) -> Array | None:
+        """The prepared pattern of a solution, at the point's own pattern centre; None if there is none."""
+        sources, detector = self._sources, self._detector
+        if sources is None or detector is None or not 0 <= phase < len(sources.masters):
+            return None
+        if not sources.masters[phase].any():
+            return None
+        if "pc" in values and np.isfinite(values["pc"]).all():
+            detector = replace(detector, pc=tuple(values["pc"].tolist()))
+        rows, cols = sources.detector_mask.shape
+        detector = replace(detector, shape=(_OVERSAMPLE * rows, _OVERSAMPLE * cols))
+        master = MasterPattern(self._record.dictionary.phases[phase], sources.masters[phase] + np.float32(_MASTER_LIFT))
+        pattern = Projector(master, detector.directions())(quaternions_from_euler(euler_rad[None]))
+        return self._standardised(self._prepare_simulated, pattern.reshape(1, *detector.shape))
+
+    @functools.cached_property
+    def _prepare(self) -> Preparer:
+        assert self._sources is not None
+        static = self._sources.static_background
+        pixels = MatchedPixels(self._sources.detector_mask)
+        return Preparer(pixels, None if np.isnan(static).all() else static, self._record.settings.highpass_px)
+
+    @functools.cached_property
+    def _prepare_simulated(self) -> Preparer:
+        return Preparer(MatchedPixels(self._prepare.mask), None, self._record.settings.highpass_px)
+
+    @staticmethod
+    def _standardised(prepare: Preparer, pattern: Array) -> Array | None:
+        """A pattern (1, rows, columns), prepared, with a mean of 0 and a deviation of 1; None if it is blank."""
+        image = np.where(prepare.mask, prepare(pattern).queries[0], np.nan)
+        deviation = np.nanstd(image)
+        return (image - np.nanmean(image)) / deviation if deviation else None

@@ -1,0 +1,95 @@
+"""The layers and points of a finished result, for the page."""
+
+import threading
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from indexsvc.arrays import Array
+from indexsvc.errors import InputError
+from indexsvc.files import PathLike
+from indexsvc_client.classification.decision_tree import Thresholds
+from indexsvc_client.plot.decisions import ThresholdTrial
+from indexsvc_client.plot.frame import Frame
+from indexsvc_client.plot.layer import Layer, class_layer
+from indexsvc_client.plot.layers import LAYERS, layer_names
+from indexsvc_client.results.result import IndexResult
+from indexsvc_client.viewer.inspection import Inspection, Inspector
+from indexsvc_client.viewer.loopback import Query
+from indexsvc_client.viewer.maps import MAX_CELLS, Drawn, Maps
+from indexsvc_client.viewer.pattern_file import PatternFile
+from indexsvc_client.viewer.words import describe
+
+
+class ResultMaps(Maps):
+    """A result's layers. Each is made when it is first asked for.
+
+    Args:
+        result: The result.
+        scan: Its scan's file, if the user has named it.
+        beside: The result's own file, beside which the scan may be.
+
+    Raises:
+        InputError: The map is too large to show, or `scan` is not this result's.
+    """
+
+    version = -1  # A growing map's versions count up from 0, so a page sees that this is another map.
+
+    def __init__(self, result: IndexResult, scan: PathLike | None = None, beside: PathLike | None = None) -> None:
+        self._result = result
+        self._grid = result.grid
+        self._frame = Frame.of(self._grid)
+        if self._frame.rows * self._frame.cols > MAX_CELLS:
+            size = f"{self._frame.rows:,}×{self._frame.cols:,}"
+            raise InputError(f"The map spans {size} positions, and the viewer can show at most {MAX_CELLS:,}.")
+        self.phases = result.phases
+        self.names = layer_names(result)
+        record = result.run_record
+        self._inspector = Inspector(record, result.sources, PatternFile(record, result, scan, beside))
+        self._summary = describe(result)
+        self._layers: dict[str, Layer] = {}
+        self._making = {name: threading.Lock() for name in self.names}
+        self._trial = ThresholdTrial(result)
+
+    @property
+    def frame(self) -> Frame:
+        """Its rows and columns."""
+        return self._frame
+
+    @property
+    def result(self) -> IndexResult:
+        """The result."""
+        return self._result
+
+    def described(self) -> dict[str, Any]:
+        """Its part of the page's state."""
+        return super().described() | {"summary": self._summary, "missing": self._inspector.missing}
+
+    def drawn(self, name: str, query: Query) -> Drawn:
+        """A whole layer. The classes follow the query's thresholds."""
+        with self._making[name]:
+            if name == "classes" and asked_thresholds(self._result, query) != self._result.thresholds:
+                layer = class_layer(self.classes(query))
+                return Drawn(self._grid, replace(layer, title="Classes, with trial thresholds"))
+            if name not in self._layers:
+                self._layers[name] = LAYERS[name].make(self._result)
+            return Drawn(self._grid, self._layers[name])
+
+    def classes(self, query: Query) -> Array:
+        """The classes under the thresholds of a query."""
+        return self._trial.classes(asked_thresholds(self._result, query))
+
+    def inspect(self, row: int, col: int) -> Inspection:
+        """A point's numbers and patterns."""
+        result = self._result
+        found = np.flatnonzero((result.row == row) & (result.col == col))
+        if not len(found):
+            raise InputError(f"There is no point at row {row}, column {col}.")
+        return self._inspector.inspect(row, col, {name: values[found[0]] for name, values in result.arrays.items()})
+
+
+def asked_thresholds(result: IndexResult, query: Query) -> Thresholds:
+    """A result's thresholds, with those of a query in their place."""
+    asked = {field.name: query.number(field.name) for field in fields(Thresholds) if field.name in query}
+    return replace(result.thresholds, **asked)

@@ -1,0 +1,263 @@
+"""Results, dictionaries, scans and the like, described in lines of text."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from indexsvc.arrays import Array, shape_text
+from indexsvc.crystal import Phase
+from indexsvc.dictionary import Description
+from indexsvc.errors import InputError
+from indexsvc.forward import Detector, MasterPattern
+from indexsvc_client.geometry import Calibration
+from indexsvc_client.grid.map_grid import MapGrid
+from indexsvc_client.io.scans import Scan
+from indexsvc_client.io.vendor_maps import OrientationMap
+from indexsvc_client.plot.layer import name_with_hand
+from indexsvc_client.plot.percentages import CLASS_NAMES, Percentages
+from indexsvc_client.results.diagnosis import SURE_PROBABILITY
+from indexsvc_client.results.record import Agreement, DictionaryRecord, GeometryCheck, ReferenceRecord
+from indexsvc_client.results.result import IndexResult
+from indexsvc_client.viewer.geometry_words import geometry_rows
+from indexsvc_client.viewer.part_words import part_rows
+
+#: The lines of a table, each a label and its text.
+Rows: TypeAlias = list[tuple[str, str]]
+
+
+def describe(thing: IndexResult | Description | Scan | OrientationMap | Calibration | MasterPattern | Phase) -> Rows:
+    """Describe something in the lines that the commands print. They are for people, and their wording may change.
+
+    Args:
+        thing: A result, a dictionary's description, a scan, a vendor's map, a calibration, a master pattern or a phase.
+
+    Returns:
+        Pairs of a label and its text. A result's or a calibration's `warnings` are not among them.
+
+    Raises:
+        InputError: It is none of those.
+
+    Example:
+        >>> from indexsvc_client import describe, load_result
+        >>> describe(load_result("result.h5"))[0]
+        ('Points', '9 on a 3×3 map; 100.0% indexed')
+    """
+    match thing:
+        case IndexResult():
+            return _result_rows(thing)
+        case Description():
+            return dictionary_rows(DictionaryRecord.of(thing))
+        case Scan():
+            return _scan_rows(thing)
+        case OrientationMap():
+            return _vendor_map_rows(thing)
+        case Calibration():
+            return _calibration_rows(thing)
+        case MasterPattern():
+            return _master_rows(thing)
+        case Phase():
+            return _phase_rows(thing)
+    raise InputError(
+        f"A {type(thing).__name__} cannot be described. Open a file first, with `open_scan()` or the like."
+    )
+
+
+def _result_rows(result: IndexResult) -> Rows:
+    record = result.run_record
+    settings = record.settings
+    dictionary = record.dictionary
+    figures = result.summary()
+    space = ", in raw space" if settings.space == "raw" else ""
+
+    phases = Percentages(result.phase + 1, 1 + len(dictionary.phases))
+    indexed = phases.of(*range(1, len(phases.counts)))
+
+    rows = [
+        ("Points", f"{len(result):,} on a {shape_text(result.grid.cropped().shape)} map; {indexed} indexed"),
+        *part_rows(result),
+        ("Search", f"{settings.search_mode} on the {record.device.upper()}, k = {settings.k}{space}"),
+        ("Dictionary", f"{dictionary.name}, {dictionary.entries:,} entries, fingerprint {dictionary.fingerprint[:12]}"),
+        *_polarity_rows(dictionary),
+    ]
+    if figures["median_score"] is not None:
+        rows += _median_rows(figures, settings.refine, is_fitted=bool(record.geometry and record.geometry.patterns))
+        rows += _refinement_rows(result, settings.refine_shape)
+    if record.geometry:
+        rows += geometry_rows(record.geometry, result)
+    if record.geometry_check and figures["indexed"]:
+        rows += _centre_rows(record.geometry_check, dictionary.detector)
+    if record.audit:
+        rows.append(("Audit", _audit_text(record.audit)))
+    if len(dictionary.phases) > 1:
+        numbered = enumerate(dictionary.phases, start=1)
+        rows.append(("Phases", ", ".join(f"{name_with_hand(phase)} {phases.of(number)}" for number, phase in numbered)))
+
+    by_class = Percentages(result.pixel_class, len(CLASS_NAMES))
+    classes = [f"{name} {by_class.of(kind)}" for kind, name in enumerate(CLASS_NAMES) if by_class.counts[kind]]
+    limits = [
+        f"{name} none" if value is None else f"{name} {value:.4g}" for name, value in vars(result.thresholds).items()
+    ]
+    rows += [
+        ("Classes", ", ".join(classes)),
+        ("Thresholds", ", ".join(limits)),
+        ("Grains", f"{len(result.grains):,}, parted by more than {settings.grain_angle_deg:g}°"),
+    ]
+    if record.reference and record.reference.points:
+        rows.append(("Reference", _reference_text(record.reference)))
+    return rows
+
+
+def _median_rows(figures: dict[str, Any], is_refined: bool, is_fitted: bool) -> Rows:
+    refined = "refined" if is_refined else "not refined"
+    error_deg = figures["median_error_deg"]
+    bound = "not known"
+    if error_deg is not None:
+        geometry = "it includes the fit of the geometry" if is_fitted else "it leaves out errors of geometry"
+        bound = f"median {error_deg:.2f}° at 95%, {refined}; {geometry}"
+    return [
+        ("Median match", f"score {figures['median_score']:.3f}, significance {figures['median_significance']:.1f}"),
+        ("Error bound", bound),
+    ]
+
+
+def _refinement_rows(result: IndexResult, refine_shape: str | None) -> Rows:
+    indexed = result.indexed & np.isfinite(result.score)
+    rows = []
+    if result.probability is not None and (unsure := result.probability[indexed] < SURE_PROBABILITY).any():
+        rows.append(
+            ("In doubt", f"{_percent(unsure)} of the indexed points have a probability below {SURE_PROBABILITY}")
+        )
+    if result.blur_deg is not None:
+        pixels = "the camera's" if refine_shape == "full" else str(refine_shape).replace("x", "×")
+        rows.append(("Blur", f"median σ {np.nanmedian(result.blur_deg):.2f}°, on {pixels} pixels"))
+    if result.second_phase is not None:
+        rows.append(
+            ("Overlaps", f"{_percent(result.second_phase[indexed] >= 0)} of the indexed points hold two crystals")
+        )
+    return rows
+
+
+def _percent(is_counted: Array) -> str:
+    return Percentages(is_counted.astype(int), 2).of(1)
+
+
+def _centre_rows(check: GeometryCheck, detector: Detector | None) -> Rows:
+    if not (detector and check.pc and check.pc_error):
+        return []
+    offset = np.abs(np.subtract(check.pc, detector.pc))
+    worst = offset.argmax()
+    text = (
+        f"{check.points} patterns put it {offset[worst]:.4f} ± {check.pc_error[worst]:.4f} from the dictionary's, "
+        f"which would rotate orientations by {check.rotation_deg:.2f}°"
+    )
+    return [("Pattern centre", text)]
+
+
+def _audit_text(audit: Agreement) -> str:
+    low, high = audit.same_answer_interval
+    return (
+        f"exact search agrees on {audit.same_answer:.1%} of {audit.points} sampled points "
+        f"(95% interval {low:.1%} to {high:.1%})"
+    )
+
+
+def _reference_text(reference: ReferenceRecord) -> str:
+    agreeing = reference.within_2_deg / reference.points
+    return f"median {reference.median_deg:.2f}° from {reference.source}; {agreeing:.1%} within 2°"
+
+
+def dictionary_rows(dictionary: DictionaryRecord) -> Rows:
+    """The lines that describe a dictionary."""
+    origin = f"grid {dictionary.grid}" if dictionary.grid else "imported"
+    phases = enumerate(zip(dictionary.phases, dictionary.phase_entries, strict=True))
+    patterns = f"{shape_text(dictionary.shape)}, of which {dictionary.pixels:,} pixels are matched"
+    detector = str(dictionary.detector or "not known")
+    if dictionary.is_rings and not dictionary.detector:
+        patterns = f"{dictionary.pixels:,} values on rings"
+        detector = "any"
+    return [
+        ("Entries", f"{dictionary.entries:,} ({origin}, {dictionary.spacing_deg:.2f}° apart)"),
+        *((f"Phase {n}", f"{phase.name}, {phase.space_group}, {entries:,} entries") for n, (phase, entries) in phases),
+        ("Patterns", patterns),
+        ("Detector", detector),
+        ("Model", str(dictionary.model or "not known")),
+        *_polarity_rows(dictionary),
+        ("Fingerprint", dictionary.fingerprint),
+    ]
+
+
+def _polarity_rows(dictionary: DictionaryRecord) -> Rows:
+    if all(phase.is_centrosymmetric for phase in dictionary.phases):
+        return []
+    words = {"physical": "physical, as a camera sees it", "emsoft": "EMsoft's, the inverse of what a camera sees"}
+    return [("Polarity", words[dictionary.model.polarity] if dictionary.model else "not known")]
+
+
+def _scan_rows(scan: Scan) -> Rows:
+    metadata = scan.metadata
+    return [
+        ("Format", scan.format),
+        ("Points", _grid_text(scan.grid) if scan.mapped else f"{len(scan):,}, with no map shape"),
+        ("Patterns", f"{shape_text(scan.pattern_shape)}, {scan.dtype.name}"),
+        ("Detector", str(scan.detector or "no pattern centre is stated")),
+        ("Voltage", _voltage_text(metadata.voltage_kv)),
+        ("Static background", "not stored" if metadata.static_background is None else "stored"),
+        ("Orientations", f"from {metadata.reference.source}" if metadata.reference else "not stored"),
+        *(("Note", text) for text in metadata.notes + metadata.warnings),
+    ]
+
+
+def _vendor_map_rows(vendor_map: OrientationMap) -> Rows:
+    numbers, counts = np.unique(vendor_map.phase[vendor_map.phase >= 0], return_counts=True)
+    phases = zip(numbers.tolist(), counts.tolist(), strict=True)
+    return [
+        ("Points", _grid_text(vendor_map.grid)),
+        ("Frame", vendor_map.frame),
+        *(("Phase", f"{vendor_map.phase_names.get(number, number)}: {count:,} points") for number, count in phases),
+    ]
+
+
+def _calibration_rows(fit: Calibration) -> Rows:
+    detector = fit.detector
+    centre = ", ".join(f"{value:.4f} ± {error:.4f}" for value, error in zip(detector.pc, fit.pc_error, strict=True))
+    tilt_error = "not fitted" if fit.tilt_error_deg is None else f"± {fit.tilt_error_deg:.2f}°"
+    tilts = f"{detector.camera_tilt_deg:.2f}° {tilt_error}, with a sample tilt of {detector.sample_tilt_deg:g}°"
+    matched = f"{fit.used.sum()} of {len(fit.used)} matched; the mean score of all is {fit.scores.mean():.3f}"
+    return [
+        *([("Failed", fit.failure)] if fit.failure else []),
+        ("Pattern centre", f"{centre} in Bruker's convention"),
+        ("For EDAX", ", ".join(f"{value:.4f}" for value in detector.tsl_pc)),
+        ("Camera tilt", tilts),
+        ("Patterns", matched),
+    ]
+
+
+def _master_rows(master: MasterPattern) -> Rows:
+    energies = master.energies
+    monte_carlo = "not stored"
+    if energies:
+        monte_carlo = f"energies: {len(energies.counts)}; sample tilt: {energies.sample_tilt_deg:g}°"
+    return [
+        *_phase_rows(master.phase),
+        ("Voltage", _voltage_text(master.voltage_kv)),
+        ("Hemispheres", shape_text(master.hemispheres.shape[1:])),
+        ("Monte Carlo", monte_carlo),
+    ]
+
+
+def _phase_rows(phase: Phase) -> Rows:
+    lengths = ", ".join(f"{length:g}" for length in phase.cell[:3])
+    angles = ", ".join(f"{angle:g}" for angle in phase.cell[3:])
+    return [
+        ("Phase", f"{phase.name}, {phase.space_group} (number {phase.space_group_number})"),
+        ("Cell", f"{lengths} Å and {angles}°" if phase.lattice else "not known"),
+    ]
+
+
+def _grid_text(grid: MapGrid) -> str:
+    step = f", {grid.step_um[0]:g} by {grid.step_um[1]:g} µm apart" if grid.step_um else ""
+    return f"{len(grid):,} on a {shape_text(grid.shape)} {'hexagonal' if grid.hexagonal else 'square'} grid{step}"
+
+
+def _voltage_text(voltage_kv: float | None) -> str:
+    return f"{voltage_kv:g} kV" if voltage_kv else "not stated"

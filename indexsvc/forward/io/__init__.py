@@ -1,0 +1,1 @@
+"""Every master-pattern file, read or written."""

@@ -1,0 +1,1 @@
+"""Searching a ring dictionary, without ever expanding its entries."""
