@@ -6,6 +6,7 @@
 import importlib.util
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +18,10 @@ _UNUSABLE = 3  # the exit status if mtex cannot be imported
 
 
 def read_with_mtex(paths):
-    """A description of each map, by its file's name. The test is skipped without mtex."""
+    """A description of each map, by its file's name. The test is skipped without mtex.
+
+    A file with a name such as "correction90.ang" is imported with the Euler correction (90°, 180°, 0°).
+    """
     from tests.skipping import skip_for_want_of
 
     if not FOLDER.is_dir() and importlib.util.find_spec("mtex") is None:
@@ -37,7 +41,10 @@ def read_with_mtex(paths):
 
 def _describe(mtex, path):
     """Each point's phase and position. For the first phase: a, b and c in the map's frame, and misorientations."""
-    ebsd = mtex.loadEBSD(path, grid=False)
+    options = {}
+    if named := re.fullmatch(r"correction(\d+)", Path(path).stem):
+        options["eulerCorrection"] = mtex.rotation.byEuler(int(named[1]) * mtex.degree, 180 * mtex.degree, 0)
+    ebsd = mtex.loadEBSD(path, grid=False, **options)
     orientations = ebsd[ebsd.phaseId == 1].orientations
     axes = [(orientations * mtex.Miller(*uvw, orientations.CS, "uvw")).data for uvw in np.eye(3)]
     return {

@@ -6,14 +6,15 @@ import h5py
 import numpy as np
 
 
-def up_bytes(patterns, shape=None, hexagonal=False, extra=0, step=(0.5, 0.5)):
-    """An EDAX `.up1` or `.up2` file: of version 3 if the map's `shape` is given, and otherwise of version 1."""
+def up_bytes(patterns, shape=None, hexagonal=False, extra=0, step=(0.5, 0.5), map_id=b""):
+    """An EDAX `.up1` or `.up2` file: of version 1; or 3, with the map's `shape`; or 4, with the 16 bytes of its ID."""
     height, width = patterns.shape[-2:]
     if shape is None:
         header = struct.pack("<4I", 1, width, height, 16)
     else:
         rows, cols = shape
-        header = struct.pack("<4IBIIBdd", 3, width, height, 42, extra, cols, rows, hexagonal, *step)
+        first = (4 if map_id else 3, width, height, 42 + len(map_id))
+        header = struct.pack("<4IBIIBdd", *first, extra, cols, rows, hexagonal, *step) + map_id
     return header + patterns.tobytes()
 
 
@@ -107,6 +108,38 @@ def hdf5_map(vendor, euler, shape, pattern_shape, pc, camera_tilt=0):
         stars = {"x-star": x.mean(), "y-star": 1 - y.mean(), "z-star": z.mean() * height / min(pattern_shape)}
         header |= under("Pattern Center Calibration", stars) | {"Phase/1/MaterialName": "Nickel"}
     return under("1/EBSD/Data", data) | under("1/EBSD/Header", header)
+
+
+def apex_map(matrices, shape, phase=0, confidence=0.9, pc_tsl=(0.5, 0.7, 0.6), hexagonal=False):
+    """The datasets of one map of an APEX project, of nickel and iron at 15 kV, by their paths from the map's group.
+
+    `matrices` (points, 3, 3) take the sample to the crystal. `phase` counts from 0.
+    """
+    fields = [("Orientations", "f8", 9), ("IQ", "f4"), ("CI", "f4"), ("Phase", "i4"), ("Fit", "f4"), ("Valid", "i4")]
+    table = np.zeros(len(matrices), fields)
+    table["Orientations"] = np.reshape(matrices, (-1, 9))
+    table["CI"] = confidence
+    table["Phase"] = phase
+    sample = {"Number Of Rows": shape[0], "Number Of Columns": shape[1], "Step X": 0.25, "Sample Tilt": 69}
+    sample |= {"Step Y": 0.25 * (0.75**0.5 if hexagonal else 1), "Grid Type": b"HexGrid" if hexagonal else b"SqrGrid"}
+    values = under("Sample", sample) | {"Camera/Elevation Angle": 4, "Camera/Azimuthal Angle": 1, "Column/SemKV": 15}
+    header = under("Pattern Center Calibration", dict(zip(("X-Star", "Y-Star", "Z-Star"), pc_tsl, strict=True)))
+    for number, name in enumerate((b"Nickel", b"Iron"), 1):
+        cell = dict.fromkeys("ABC", 3.5) | dict.fromkeys(("Alpha", "Beta", "Gamma"), 90.0)
+        lattice = {f"Lattice Constant {constant}": value for constant, value in cell.items()}
+        header |= under(f"Phase/{number}", {"Material Name": name, "Symmetry": 43, **lattice})
+    values |= under("EBSD/ANG/HEADER", header)
+    return {name: [value] for name, value in values.items()} | {"EBSD/ANG/DATA/DATA": table}
+
+
+def write_apex(path, maps):
+    """Write an APEX project from the datasets of `apex_map`, by each map's ID, and return its path."""
+    with h5py.File(path, "w") as file:
+        for number, (map_id, datasets) in enumerate(maps.items(), 1):
+            group = file.create_group(f"Project/Sample/Area 1/OIM Map {number}")
+            group.attrs["Id"] = np.array([map_id], h5py.string_dtype())
+            group.update(datasets)
+    return path
 
 
 def aztec_tag(pc_oxford=(0.5, 0.6, 0.7), beam=(0, 0), distortion=0):

@@ -94,6 +94,7 @@ def _vendor_map(path: Path) -> _Info:
         "pc_convention": vendor_map.pc_convention,
         "pattern_shape": vendor_map.pattern_shape,
         "voltage_kv": vendor_map.voltage_kv,
+        "scan_rotation_deg": vendor_map.scan_rotation_deg,
         "notes": vendor_map.notes,
         "warnings": vendor_map.warnings,
     }
@@ -112,6 +113,7 @@ def _scan(path: Path, options: ScanOptions) -> _Info:
             "static_background": metadata.static_background is not None,
             "stated_geometry": metadata.geometry,
             "voltage_kv": metadata.voltage_kv,
+            "scan_rotation_deg": metadata.scan_rotation_deg,
             "orientations": metadata.reference is not None,
             "notes": [with_flags(text) for text in metadata.notes],
             "warnings": [with_flags(text) for text in metadata.warnings],

@@ -8,6 +8,7 @@ import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.crystal import Phase
+from indexsvc_client.io.vendor_maps.scan_rotation import direction_words
 from indexsvc_client.plot.colours import (
     CLASS_COLOURS,
     HIGH_IS_GOOD,
@@ -23,7 +24,6 @@ from indexsvc_client.plot.percentages import CLASS_NAMES, Percentages
 
 _SCALE_PERCENTILES = (0.5, 99.5)  # the ends of a colour scale that has no limits given
 _NARROWEST_SCALE = 1e-3  # the span of the colour scale of a map whose values are all alike
-_AXES = ("X, up the map", "Y, to the left", "Z, the normal")
 
 
 class Swatch(NamedTuple):
@@ -100,12 +100,13 @@ def category_layer(title: str, category: Array, colours: Array, labels: Sequence
     return Layer(title, colours[category], tuple(swatches))
 
 
-def ipf_layer(orientations: Array, phase: Array, phases: Sequence[Phase], axis: int) -> Layer:
+def ipf_layer(orientations: Array, phase: Array, phases: Sequence[Phase], axis: int, scan_rotation_deg: float) -> Layer:
     """The crystal direction along the sample's X, Y or Z, for quaternions (points, 4) and phase numbers (points,)."""
     rgb = as_bytes(ipf_colours(orientations, phase, phases, axis))
     found = np.flatnonzero(np.bincount(phase + 1)[1:]).tolist()
     swatches = absent(rgb, phase < 0, phase >= 0)
-    return Layer(f"Crystal direction along {_AXES[axis]}", rgb, swatches, ipf_phases=tuple(found))
+    direction = "the normal" if axis == 2 else direction_words(scan_rotation_deg + 90 * axis)
+    return Layer(f"Crystal direction along {'XYZ'[axis]}, {direction}", rgb, swatches, ipf_phases=tuple(found))
 
 
 def phase_layer(phase: Array, phases: Sequence[Phase]) -> Layer:

@@ -34,7 +34,7 @@ _LEAST_TOP_FLOORS = 3  # It reaches at least this many noise floors, so that noi
 
 
 def _ipf(result: IndexResult, axis: int) -> Layer:
-    return ipf_layer(result.orientations, result.phase, result.phases, axis)
+    return ipf_layer(result.orientations, result.phase, result.phases, axis, result.run_record.scan.scan_rotation_deg)
 
 
 def _grains(result: IndexResult) -> Layer:

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
@@ -16,6 +17,8 @@ from indexsvc_client.results.result import IndexResult
 _SIDE = 72  # cells across the projection, which are about 2.3° each
 _SMOOTHING_DEG = 4  # the σ of the kernel on the sphere
 _MOST_POINTS = 200_000  # A larger phase is represented by a random sample of its points.
+_LABEL_RADIUS = 1.12  # where the letters X and Y stand, if the rim is at 1
+_FAMILY_RADIUS = 1.15  # where the name of the family stands
 _COLORMAP = "PuBu"
 _CUBIC = {"{100}": (1, 0, 0), "{110}": (1, 1, 0), "{111}": (1, 1, 1)}
 _HEXAGONAL = {"{0001}": (0, 0, 1), "{1 0 −1 0}": (1, 0, 0), "{1 1 −2 0}": (1, 1, 0)}
@@ -26,8 +29,9 @@ _OTHER = {"{100}": (1, 0, 0), "{010}": (0, 1, 0), "{001}": (0, 0, 1)}
 def plot_pole_figures(result: IndexResult, phase: int | None = None) -> Figure:
     """Draw the pole figures of three families of planes of one phase.
 
-    They are equal-area projections of the upper hemisphere, laid as the map is: the sample's X is up and its Y to the
-    left. Every indexed point counts once, up to a random 200,000, and is smoothed by a kernel with σ = 4°.
+    They are equal-area projections of the upper hemisphere, laid as the map is: unless the scan is rotated, the
+    sample's X is up and its Y to the left. Every indexed point counts once, up to a random 200,000, and is smoothed by
+    a kernel with σ = 4°.
 
     Args:
         result: An indexed map.
@@ -53,7 +57,9 @@ def plot_pole_figures(result: IndexResult, phase: int | None = None) -> Figure:
     figure.suptitle(f"{shortened(crystal.name)}, {len(points):,} points", size=11, parse_math=False)
     if len(points) > _MOST_POINTS:
         points = np.random.default_rng(0).choice(points, _MOST_POINTS, replace=False)
-    matrices = matrices_from_quaternions(quaternions_from_euler(result.euler_rad[points]))
+    rotation_deg = result.run_record.scan.scan_rotation_deg
+    from_map_top = result.euler_rad[points] + np.radians([rotation_deg, 0, 0])  # This puts x at the top of the map.
+    matrices = matrices_from_quaternions(quaternions_from_euler(from_map_top))
     densities = {name: pole_density(matrices, crystal, hkl) for name, hkl in _families(crystal).items()}
 
     *panels, spare = figure.subplots(2, 2).ravel()
@@ -61,14 +67,21 @@ def plot_pole_figures(result: IndexResult, phase: int | None = None) -> Figure:
     for axes, (name, density) in zip(panels, densities.items(), strict=True):
         image = axes.imshow(density, _COLORMAP, vmin=0, vmax=top, extent=(-1, 1, -1, 1), interpolation="bilinear")
         image.set_clip_path(axes.add_patch(Circle((0, 0), 1, fill=False, linewidth=0.8)))
-        axes.text(0, 1.03, "X", ha="center", va="bottom")
-        axes.text(-1.04, 0, "Y", ha="right", va="center")
-        axes.text(0, -1.06, name, ha="center", va="top")
-        axes.set(xlim=(-1.2, 1.05), ylim=(-1.25, 1.2))
+        _label(axes, name, rotation_deg)
+        axes.set(xlim=(-1.22, 1.22), ylim=(-1.25, 1.25))
         axes.set_axis_off()
     spare.set_axis_off()
     figure.colorbar(image, cax=spare.inset_axes((0.3, 0.1, 0.1, 0.8)), label="m.r.d.")
     return figure
+
+
+def _label(axes: Axes, family: str, rotation_deg: float) -> None:
+    """Mark X and Y on the rim. The family's name goes below it, or above if they are in the way."""
+    angles_rad = np.radians([rotation_deg, rotation_deg + 90])
+    for letter, angle in zip("XY", angles_rad, strict=True):
+        axes.text(-_LABEL_RADIUS * np.sin(angle), _LABEL_RADIUS * np.cos(angle), letter, ha="center", va="center")
+    side = 1 if np.cos(angles_rad).sum() < 0 else -1
+    axes.text(0, side * _FAMILY_RADIUS, family, ha="center", va="center")
 
 
 def _families(phase: Phase) -> dict[str, tuple[int, int, int]]:
@@ -83,7 +96,7 @@ def _families(phase: Phase) -> dict[str, tuple[int, int, int]]:
 def pole_density(matrices: Array, phase: Phase, hkl: tuple[int, int, int]) -> Array:
     """The density (side, side) of a family's poles in m.r.d., for matrices (n, 3, 3) from sample to crystal.
 
-    Row 0 is towards the sample's X, and column 0 towards its Y. Cells outside the circle have their rim's value.
+    Row 0 is towards the matrices' x, and column 0 towards their y. Cells outside the circle have their rim's value.
     """
     normals = matrices_from_quaternions(phase.laue_symmetry) @ unit(np.array(hkl) @ np.linalg.inv(phase.basis))
     is_repeat = np.triu(np.abs(normals @ normals.T) > 1 - 1e-9, 1).any(axis=0)

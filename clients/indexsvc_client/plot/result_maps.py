@@ -28,7 +28,8 @@ def plot_ipf(result: IndexResult, axis: str = "z") -> Figure:
 
     Args:
         result: An indexed map.
-        axis: "z" for the sample's normal, "x" for the axis that points up the map, or "y" for the one to the left.
+        axis: "z" for the sample's normal, "x" for the axis that points downhill, or "y" for the tilt axis. Unless
+            the scan is rotated, they point up the map and to the left. The title says where they point.
 
     Returns:
         A matplotlib figure. Jupyter shows it when it is the last value of a cell, and its `savefig` writes it to a

@@ -17,7 +17,7 @@ from indexsvc_client.io.vendor_maps.export_axes import on_file_axes, on_usual_ax
 from indexsvc_client.io.vendor_maps.hdf5.copying import is_hdf5_export
 from indexsvc_client.io.vendor_maps.writing import map_title
 from indexsvc_client.results.export_copy import write_vendor_copy
-from indexsvc_client.results.export_limits import ORIX_SUFFIXES, warn_of_limits, warn_of_new_axes
+from indexsvc_client.results.export_limits import ORIX_SUFFIXES, warn_of_limits, warn_of_new_axes, warn_of_scan_rotation
 from indexsvc_client.results.export_original import COPIED_LAYOUTS, find_original
 from indexsvc_client.results.export_points import (
     VENDOR_COLUMNS,
@@ -162,6 +162,7 @@ def _write_text_map(path: Path, result: IndexResult, grid: MapGrid, suffix: str)
     phases = [on_file_axes(phase) for phase in result.phases]
     warn_of_new_axes(phases)
     warn_of_limits(phases, suffix)
+    warn_of_scan_rotation(result.run_record.scan.scan_rotation_deg, suffix)
     full_grid, source = exported_grid(result, grid)
     points = exported_points(result, source, phases, VENDOR_COLUMNS)
     title = map_title(exported_corner(result))

@@ -18,6 +18,8 @@ ORIX_SUFFIXES = (".h5", ".hdf5")
 
 #: Crystal frames that differ by less than this are not worth a warning.
 _NEGLIGIBLE_DEG = 0.05
+#: φ1 of the rotation (φ1, 180°, 0°) by which MTEX usually takes each format's sample frame to the map's.
+_USUAL_CORRECTION_DEG = {".ang": 270, ".ctf": 180}
 _FOR_ORIX = "For orix, export an .ang."
 
 
@@ -39,6 +41,22 @@ def warn_of_limits(phases: Sequence[ExportedPhase], suffix: str) -> None:
     for exported in phases:
         for limit in _limits(exported, suffix):
             _log.warning("%s", limit)
+
+
+def warn_of_scan_rotation(rotation_deg: float, suffix: str) -> None:
+    """Warn that an .ang or a .ctf cannot state a scan rotation, if there is one.
+
+    The advice gives angles, and not the number of EDAX's setting, because MTEX's .ang reader exchanges 3 and 4.
+    """
+    if rotation_deg:
+        _log.warning(
+            "The %s format cannot state that the scan is rotated by %g°. The angles are right, but on the map other "
+            "programs will draw crystal directions wrongly by that much. In MTEX, import it with the Euler correction "
+            "(%g°, 180°, 0°).",
+            suffix,
+            rotation_deg,
+            (_USUAL_CORRECTION_DEG[suffix] - rotation_deg) % 360,
+        )
 
 
 def _limits(exported: ExportedPhase, suffix: str) -> Iterator[str]:

@@ -145,6 +145,8 @@ class ScanRecord:
         static_background: Where the static background came from: "file", "given", "mean" or "none".
         flip: How the patterns were flipped as they were read; see `ScanOptions`.
         invert_contrast: Whether they were inverted.
+        scan_rotation_deg: The angle from the top of the map to the sample's X, anticlockwise. It is 0 unless the
+            scan's file or the reference states another.
         plain: All this as it is stored, with any further values that the caller gave.
     """
 
@@ -162,6 +164,7 @@ class ScanRecord:
     static_background: str | None = None
     flip: str | None = None
     invert_contrast: bool = False
+    scan_rotation_deg: float = 0.0
     plain: dict[str, Any] = field(repr=False)
 
     @classmethod
@@ -184,6 +187,15 @@ class ScanRecord:
         """The record with another step."""
         return self.from_plain(self.plain | {"step_um": step_um})
 
+    def with_fallback_rotation(self, scan_rotation_deg: float | None) -> Self:
+        """The record with this scan rotation, unless one has been stated already."""
+        return self.from_plain(_stated_rotation(scan_rotation_deg) | self.plain)
+
+
+def _stated_rotation(scan_rotation_deg: float | None) -> dict[str, float]:
+    """The stored value of a scan rotation. One that is not stated is not stored."""
+    return {} if scan_rotation_deg is None else {"scan_rotation_deg": float(scan_rotation_deg)}
+
 
 def scan_details(scan: Scan, grid: MapGrid | None, static_background: str, doubts: list[str]) -> dict[str, Any]:
     """What a `ScanRecord` holds about a scan's file. `doubts` are warnings to add to the reader's own."""
@@ -204,6 +216,7 @@ def scan_details(scan: Scan, grid: MapGrid | None, static_background: str, doubt
         "static_background": static_background,
         "flip": scan.options.flip,
         "invert_contrast": scan.options.invert_contrast,
+        **_stated_rotation(scan.metadata.scan_rotation_deg),
     }
 
 

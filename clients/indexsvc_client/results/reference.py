@@ -35,7 +35,8 @@ def compare_with(result: IndexResult, reference: OrientationMap) -> IndexResult:
 
     Returns:
         A copy of the result with `reference_misorientation_deg` and `run_record.reference`. It has a warning if the
-        maps differ widely, which says so if one constant rotation explains the difference.
+        maps differ widely, which says so if one constant rotation explains the difference. If the scan stated no
+        scan rotation, it takes the reference's.
 
     Raises:
         InputError: The two maps have different shapes.
@@ -84,7 +85,9 @@ def compare_with(result: IndexResult, reference: OrientationMap) -> IndexResult:
             f"{_WARNING_START} {reference.source} by a median of {record.median_deg:.0f}°, and no constant offset "
             f"explains it. Check that it is the same scan, and that the patterns are not flipped."
         )
-    return with_record(replace(result, reference_misorientation_deg=angles, warnings=tuple(warnings)), reference=record)
+    compared = replace(result, reference_misorientation_deg=angles, warnings=tuple(warnings))
+    scan = result.run_record.scan.with_fallback_rotation(reference.scan_rotation_deg)
+    return with_record(compared, reference=record, scan=scan)
 
 
 def _matching(result: IndexResult, reference: OrientationMap) -> Array:

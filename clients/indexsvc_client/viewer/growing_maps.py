@@ -120,7 +120,9 @@ class GrowingMaps(Maps):
         """The layer of some points, with a key that suits all the others too."""
         phase = points["phase"].astype(int)
         if name in _IPF_AXES:
-            layer = ipf_layer(quaternions_from_euler(points["euler_rad"]), phase, self.phases, _IPF_AXES[name])
+            orientations = quaternions_from_euler(points["euler_rad"])
+            rotation_deg = 0.0 if self._indexer is None else self._indexer.run_record.scan.scan_rotation_deg
+            layer = ipf_layer(orientations, phase, self.phases, _IPF_AXES[name], rotation_deg)
             return replace(layer, swatches=(_BLACK,), ipf_phases=tuple(range(len(self.phases))))
         if name == "similarity":
             return replace(similarity_layer(points["neighborhood_similarity"], phase >= 0), swatches=(_BLACK, _GREY))

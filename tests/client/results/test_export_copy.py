@@ -280,3 +280,15 @@ def test_a_copy_of_kikuchipys_edax_file(reference, tmp_path):
     assert not [name for name in new if "Vendor" in name]
     for name in ("EBSD/Data/IQ", "EBSD/Data/PRIAS Top Strip", "EBSD/Header/Coordinate System/Schematic 1"):
         np.testing.assert_array_equal(new[f"Scan 1/{name}"], old[f"Scan 1/{name}"])
+
+
+@pytest.mark.parametrize(
+    ("stated", "is_usual"), [("a || x, c* || z", True), ("Z||c*,X||a", True), ("a* || x, c || z", False)]
+)
+def test_another_crystal_frame_is_warned_of_and_does_not_outlive_its_angles(indexed, tmp_path, stated, is_usual):
+    name = "1/EBSD/Header/Cartesian Alignment"
+    _, result = indexed(".oh5", {name: [stated.encode()]})
+    assert any("states the crystal frame" in warning for warning in result.warnings) != is_usual
+    export_result(result, tmp_path / "copy.oh5")
+    with h5py.File(tmp_path / "copy.oh5") as file:
+        assert file[name][0] == b"a || x, c* || z"

@@ -18,7 +18,7 @@ from indexsvc.files import first_bytes, reading
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans.base import Scan
 from indexsvc_client.io.scans.options import ScanOptions
-from indexsvc_client.io.vendor_maps.detect import read_map_file
+from indexsvc_client.io.vendor_maps.detect import has_map_id, read_map_file
 from indexsvc_client.io.vendor_maps.hdf5.copying import is_hdf5_export
 from indexsvc_client.io.vendor_maps.matching import points_at
 from indexsvc_client.io.vendor_maps.model import MapFile, OrientationMap
@@ -26,6 +26,8 @@ from indexsvc_client.io.vendor_maps.model import MapFile, OrientationMap
 #: The suffixes of maps, in the order in which they are consulted. A `.ctf` has no pattern centre, so it is last.
 MAP_SUFFIXES = (".ang", ".h5oina", ".oh5", ".edaxh5", ".h5", ".hdf5", ".ctf")
 
+#: The suffixes of the maps that are text. They state no scan rotation.
+_TEXT_SUFFIXES = (".ang", ".ctf")
 #: The header line of a map that indexsvc exported. Such a map would only confirm the run that made it.
 _OWN_EXPORT = re.compile(rb"(SCANID:|Prj)\s+indexsvc")
 #: How far into a file that line is looked for.
@@ -46,14 +48,23 @@ def maps_beside(path: Path, suffixes: tuple[str, ...] = MAP_SUFFIXES) -> list[Pa
     return sorted(filter(Path.is_file, found), key=lambda other: (wanted.index(other.name.lower()), other.stem != stem))
 
 
-def read_beside(scan_notes: list[str], path: Path, growing: bool) -> MapFile | None:
+def project_beside(path: Path, map_id: str, growing: bool) -> Path | None:
+    """The APEX project in a pattern file's folder that has the map with this ID, whatever the project's name."""
+    try:
+        projects = sorted(other for other in path.absolute().parent.iterdir() if other.suffix.lower() == ".edaxh5")
+    except OSError:
+        return None
+    return next((project for project in projects if project.is_file() and has_map_id(project, map_id, growing)), None)
+
+
+def read_beside(scan_notes: list[str], path: Path, growing: bool, map_id: str | None = None) -> MapFile | None:
     """Read a map that lies beside a scan. If it cannot be read, the reason is added to `scan_notes`."""
     try:
         if not growing:
-            return read_map_file(path)
+            return read_map_file(path, map_id=map_id)
         with reading(path, "a map"):
             status = path.stat()
-        return _read_while_growing(path, status.st_mtime_ns, status.st_size)
+        return _read_while_growing(path, map_id, status.st_mtime_ns, status.st_size)
     except InputError as error:
         not_used = "not used yet" if growing else "not used"
         scan_notes.append(f"The {path.suffix.lower()} beside the patterns is {not_used}. {error}")
@@ -61,14 +72,17 @@ def read_beside(scan_notes: list[str], path: Path, growing: bool) -> MapFile | N
 
 
 @functools.lru_cache(maxsize=2)
-def _read_while_growing(path: Path, modified_ns: int, size_bytes: int) -> MapFile | None:
+def _read_while_growing(path: Path, map_id: str | None, modified_ns: int, size_bytes: int) -> MapFile | None:
     """A growing scan is opened again and again, but a map beside it is read again only if it has changed."""
-    return read_map_file(path, growing=True)
+    return read_map_file(path, growing=True, map_id=map_id)
 
 
-def complete_from_maps(scan: Scan, paths: list[Path], options: ScanOptions) -> None:
-    """Give a scan what it lacks of grid, geometry, voltage, background and orientations, from the maps at `paths`."""
-    for map_file in _needed_maps(scan, paths, options.growing):
+def complete_from_maps(scan: Scan, paths: list[Path], options: ScanOptions, map_id: str | None = None) -> None:
+    """Give a scan what it lacks of grid, geometry, voltage, background and orientations, from the maps at `paths`.
+
+    `map_id` picks the scan's own map from an APEX project.
+    """
+    for map_file in _needed_maps(scan, paths, options.growing, map_id):
         theirs = map_file.orientations
         if not options.growing and not scan.mapped:
             _adopt_positions(scan, theirs.grid, options)
@@ -92,6 +106,8 @@ def state_from_map(scan: Scan, map_file: MapFile) -> None:
     metadata.warnings += theirs.warnings
     if metadata.voltage_kv is None:
         scan.state_voltage(theirs.voltage_kv)
+    if metadata.scan_rotation_deg is None:
+        metadata.scan_rotation_deg = theirs.scan_rotation_deg
     if metadata.static_background is None:
         scan.state_background(map_file.static_background)
 
@@ -117,13 +133,15 @@ def in_scan_order(grid: MapGrid) -> MapGrid:
     return replace(grid, row=grid.row[order], col=grid.col[order])
 
 
-def _needed_maps(scan: Scan, paths: list[Path], growing: bool) -> Iterator[MapFile]:
+def _needed_maps(scan: Scan, paths: list[Path], growing: bool, map_id: str | None) -> Iterator[MapFile]:
     """Read the maps in turn, until the scan lacks nothing that matters. A large map takes seconds."""
     metadata = scan.metadata
     for path in paths:
-        if scan.mapped and metadata.reference and {"pc", "camera_tilt_deg"} <= metadata.geometry.keys():
-            return
-        if not _is_own_export(path) and (map_file := read_beside(metadata.notes, path, growing)):
+        has_essentials = scan.mapped and metadata.reference and {"pc", "camera_tilt_deg"} <= metadata.geometry.keys()
+        may_add_rotation = metadata.scan_rotation_deg is None and path.suffix.lower() not in _TEXT_SUFFIXES
+        if has_essentials and not may_add_rotation:
+            continue
+        if not _is_own_export(path) and (map_file := read_beside(metadata.notes, path, growing, map_id)):
             yield map_file
 
 

@@ -95,10 +95,10 @@ def _open(path: Path, options: ScanOptions) -> Scan:
         scan = _open_file(path, options)
     with ExitStack() as on_failure:
         on_failure.enter_context(scan)
-        maps = maps_beside(scan.path or path)
-        if isinstance(scan, edax.EdaxScan):  # It has read its .ang already, to find its own grid.
-            maps = [other for other in maps if other.suffix.lower() != ".ang"]
-        complete_from_maps(scan, maps, options)
+        if isinstance(scan, edax.EdaxScan):
+            complete_from_maps(scan, scan.other_maps, options, scan.map_id)
+        else:
+            complete_from_maps(scan, maps_beside(scan.path or path), options)
         on_failure.pop_all()
     return scan
 

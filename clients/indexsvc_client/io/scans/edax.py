@@ -1,6 +1,7 @@
 """EDAX's `.up1` and `.up2` files, with the `.ang` beside them for the grid and the geometry."""
 
 import struct
+import uuid
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from indexsvc.errors import FormatError
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans.base import MAX_PATTERN_SIDE
-from indexsvc_client.io.scans.beside import in_scan_order, maps_beside, read_beside
+from indexsvc_client.io.scans.beside import in_scan_order, maps_beside, project_beside, read_beside
 from indexsvc_client.io.scans.binary import BinaryScan
 from indexsvc_client.io.scans.options import MAX_POINTS, ScanOptions
 from indexsvc_client.io.vendor_maps import OrientationMap
@@ -22,6 +23,8 @@ PIXEL_TYPES: dict[str, np.dtype] = {".up1": np.dtype("<u1"), ".up2": np.dtype("<
 _PATTERN_FIELDS = struct.Struct("<4I")
 #: Versions 3 and 4 go on with the others, which describe the map.
 _MAP_FIELDS = struct.Struct("<BIIBdd")
+#: Version 4 may go on with the GUID of the map in APEX's project.
+_MAP_ID_BYTES = slice(42, 58)
 _READABLE_VERSIONS = (1, 3, 4)
 #: A file is taken for EDAX's only if its version is below this.
 _VERSION_LIMIT = 32
@@ -62,13 +65,26 @@ def recognises(start: bytes) -> bool:
 
 
 class EdaxScan(BinaryScan):
-    """An `.up1` or `.up2` file whose first bytes are `start`. Its grid is the header's, or else the `.ang`'s."""
+    """An `.up1` or `.up2` file whose first bytes are `start`. Its grid is the header's, or else the `.ang`'s.
+
+    Attributes:
+        map_id: The ID of its map in an APEX project, if the header has one.
+        other_maps: The files beside it that may complete it, apart from the `.ang`, which it has read.
+    """
 
     format = "EDAX binary"
 
     def __init__(self, path: Path, start: bytes, options: ScanOptions) -> None:
         header = _read_header(path, start)
+        self.map_id = _map_id(header, start)
+        maps = maps_beside(path)
+        project = project_beside(path, self.map_id, options.growing) if self.map_id else None
+        if project is not None and project not in maps:
+            maps.append(project)
+        self.other_maps = [other for other in maps if other.suffix.lower() != ".ang"]
         reference, notes = _read_ang_beside(path, options.growing)
+        if not maps:
+            notes.append(f"There is no {path.stem}.ang or .oh5 beside the patterns to give their geometry.")
         promised_points = header.positions if reference is None else len(reference.grid)
         super().__init__(path, header.offset, (header.height, header.width), _pixel_type(path, header, promised_points))
 
@@ -122,11 +138,16 @@ def _read_header(path: Path, start: bytes) -> _Header:
     return header
 
 
+def _map_id(header: _Header, start: bytes) -> str | None:
+    stored = start[: header.offset][_MAP_ID_BYTES]
+    if header.version < 4 or len(stored) < 16 or not any(stored):
+        return None
+    return str(uuid.UUID(bytes_le=stored))
+
+
 def _read_ang_beside(path: Path, growing: bool) -> tuple[OrientationMap | None, list[str]]:
     """The `.ang` of the same name as the patterns, and notes that say that it was read, or why not."""
     notes: list[str] = []
-    if not maps_beside(path):
-        return None, [f"There is no {path.stem}.ang or .oh5 beside the patterns to give their geometry."]
     for ang_path in maps_beside(path, (".ang",)):
         if map_file := read_beside(notes, ang_path, growing):
             return map_file.orientations, [f"Read {ang_path.name} beside the patterns."]

@@ -21,6 +21,7 @@ class ScanMetadata:
         reference: The phases and orientations that the vendor's software found.
         notes: Sentences on what the reader chose or left out.
         warnings: Sentences on what the reader could not be sure of. A result carries them among its own warnings.
+        scan_rotation_deg: The angle from the top of the map to the sample's X, anticlockwise. It is usually 0.
     """
 
     geometry: dict[str, Any] = field(default_factory=dict)
@@ -30,3 +31,4 @@ class ScanMetadata:
     reference: OrientationMap | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    scan_rotation_deg: float | None = None

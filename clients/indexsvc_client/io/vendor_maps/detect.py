@@ -8,7 +8,7 @@ from indexsvc.errors import FormatError
 from indexsvc.files import PathLike, first_bytes, open_hdf5, reading
 from indexsvc.text import decode_text, read_text
 from indexsvc_client.io.vendor_maps import ang, ctf
-from indexsvc_client.io.vendor_maps.hdf5.reading import has_only_maps, read_hdf5_map
+from indexsvc_client.io.vendor_maps.hdf5.reading import find_maps, has_only_maps, read_hdf5_map
 from indexsvc_client.io.vendor_maps.model import MapFile, OrientationMap
 
 _log = logging.getLogger(__name__)
@@ -57,12 +57,13 @@ def read_map(path: PathLike) -> OrientationMap:
     return map_file.orientations
 
 
-def read_map_file(path: Path, growing: bool = False) -> MapFile | None:
+def read_map_file(path: Path, growing: bool = False, map_id: str | None = None) -> MapFile | None:
     """Read all that a map's file states. None for an HDF5 file that holds no map. The errors are those of `read_map`.
 
     Args:
         path: The file.
         growing: It may be being written. It is then not locked, and an `.ang` must have all the rows of its header.
+        map_id: Which map of an APEX project to read. The default is the first.
     """
     suffix = _format_of(path)
     if suffix is None:
@@ -73,7 +74,7 @@ def read_map_file(path: Path, growing: bool = False) -> MapFile | None:
     with reading(path, f"an {suffix} file"):
         if suffix == ".h5":
             with open_hdf5(path, locking=False if growing else None) as file:
-                return read_hdf5_map(path, file)
+                return read_hdf5_map(path, file, map_id)
         text = read_text(path, _MAX_BYTES)
         if suffix == ".ctf":
             return MapFile(ctf.read_ctf(path, text))
@@ -88,6 +89,15 @@ def is_map(path: PathLike) -> bool:
             return suffix is not None
         with open_hdf5(path) as file, reading(path, "HDF5"):
             return has_only_maps(file)
+    except FormatError:
+        return False
+
+
+def has_map_id(path: Path, map_id: str, growing: bool) -> bool:
+    """Whether a file is an APEX project that can be read, and has the map with this ID."""
+    try:
+        with open_hdf5(path, locking=False if growing else None) as file, reading(path, "HDF5"):
+            return any(layout.map_id(group) == map_id for group, layout in find_maps(file))
     except FormatError:
         return False
 

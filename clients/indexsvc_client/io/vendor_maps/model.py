@@ -82,6 +82,8 @@ class OrientationMap:
         confidence_name: Which measure that is. "CI" is EDAX's confidence index, and higher is better. "MAD" is Oxford's
             or Bruker's mean angular deviation in degrees, and lower is better. "score" is the similarity of
             kikuchipy's best match, and higher is better.
+        scan_rotation_deg: The angle from the top of the map to the sample's X, anticlockwise, if the file states it.
+            It is usually 0. The Euler angles do not depend on it.
         notes: Sentences on what the reader left out.
         warnings: Sentences on what the reader could not be sure of, or what may make the map differ from ours.
 
@@ -107,6 +109,7 @@ class OrientationMap:
     specimen_euler_rad: Array | None = field(default=None, kw_only=True)
     confidence: Array | None = field(default=None, kw_only=True)
     confidence_name: str | None = field(default=None, kw_only=True)
+    scan_rotation_deg: float | None = field(default=None, kw_only=True)
     notes: tuple[str, ...] = field(default=(), kw_only=True)
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
 

@@ -121,7 +121,7 @@ def _advice_without_scans(file: h5py.File, groups: list[h5py.Group]) -> str:
     if "crystal_map" in file:
         return "It is a map in orix's format, for orix to read."
     if any("EBSD" in group for group in groups):
-        places = ", ".join(f"{layout.PATTERN_PATHS[0]} ({layout.FORMAT})" for layout in LAYOUTS)
+        places = ", ".join(f"{path} ({layout.FORMAT})" for layout in LAYOUTS for path in layout.PATTERN_PATHS[:1])
         advice = (
             f"They are expected in {places}. Export the scan again with its patterns, or name the file that has them, "
             "such as EDAX's .up1 or .up2, or Oxford's .ebsp."

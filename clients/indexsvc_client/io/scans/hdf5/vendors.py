@@ -10,6 +10,7 @@ from indexsvc_client.io.scans.hdf5.common import Hdf5Scan
 from indexsvc_client.io.scans.options import ScanOptions
 from indexsvc_client.io.vendor_maps.hdf5.common import Acquisition, checked_orientations
 from indexsvc_client.io.vendor_maps.hdf5.copying import EXPORT_FORMAT
+from indexsvc_client.io.vendor_maps.scan_rotation import scan_rotation_notes
 
 
 class VendorScan(Hdf5Scan):
@@ -37,6 +38,7 @@ class VendorScan(Hdf5Scan):
         self.state_geometry(acquisition.PC_CONVENTION, **acquisition.geometry())
         centres = acquisition.centres()
         self._state_centres(acquisition.PC_CONVENTION, None if centres is None else centres[self._kept])
+        self.metadata.scan_rotation_deg = acquisition.scan_rotation_deg()
         confidence, confidence_name = acquisition.confidence(self._kept)
         self._state_reference(
             acquisition.FRAME,
@@ -44,8 +46,9 @@ class VendorScan(Hdf5Scan):
             phase_names=acquisition.phase_names(),
             confidence=confidence,
             confidence_name=confidence_name,
+            scan_rotation_deg=self.metadata.scan_rotation_deg,
         )
         if str(self._group.file.attrs.get("format")) == EXPORT_FORMAT:
             acquisition.notes.append("The orientations in this file were exported by indexsvc, and not by the vendor.")
-        self.metadata.notes += acquisition.notes
+        self.metadata.notes += acquisition.notes + scan_rotation_notes(self.metadata.scan_rotation_deg)
         self.metadata.warnings += acquisition.warnings

@@ -10,6 +10,8 @@ from indexsvc_client.io.vendor_maps.hdf5.common import DATA, HEADER, Acquisition
 
 #: The pairs of datasets in which a file may keep each pattern's row and column.
 _POSITION_PATHS = (("EBSD/SEM/IY", "EBSD/SEM/IX"), ("SEM/IY", "SEM/IX"), ("SEM/SEM IY", "SEM/SEM IX"))
+#: The number of the coordinate system in which the map lies on the sample as it usually does.
+_USUAL_SYSTEM = 5
 
 
 class BrukerAcquisition(Acquisition):
@@ -43,6 +45,18 @@ class BrukerAcquisition(Acquisition):
             "sample_tilt_deg": self._number(HEADER + "SampleTilt"),
             "camera_tilt_deg": self._number(HEADER + "CameraTilt"),
         }
+
+    def scan_rotation_deg(self) -> float | None:
+        """0 in Bruker's usual coordinate system. What its others mean is not known, so they get a note."""
+        system = self._number(HEADER + "Coordinate Systems/ID")
+        if system == _USUAL_SYSTEM:
+            return 0.0
+        if system is not None:
+            self.notes.append(
+                f"The file states Bruker's coordinate system {system:g}, which is not known here. It is taken as the "
+                f"usual one, {_USUAL_SYSTEM}, so the sample's X may not point up the map."
+            )
+        return None
 
     def phases_and_angles(self) -> tuple[Array | None, Array | None]:
         """The phases and the angles, which the file has in degrees."""

@@ -89,6 +89,11 @@ class Acquisition(ABC):
         members = [group.get(name) for name in cls.EULER_PATHS]
         return sum(member.size or 0 for member in members if isinstance(member, h5py.Dataset)) // 3
 
+    @classmethod
+    def map_id(cls, group: h5py.Group) -> str | None:
+        """The ID, in lower case, by which a pattern file can say that it belongs to this map."""
+        return None
+
     @abstractmethod
     def placement(self, dataset_shape: Shape | None = None, use_positions: bool = True) -> Placement:
         """Where the points lie.
@@ -126,6 +131,10 @@ class Acquisition(ABC):
     def voltage_kv(self) -> float | None:
         """The accelerating voltage."""
         return self._number(self.VOLTAGE_PATH) if self.VOLTAGE_PATH else None
+
+    def scan_rotation_deg(self) -> float | None:
+        """The angle from the top of the map to the sample's X, anticlockwise."""
+        return None
 
     def pattern_shape(self) -> Shape | None:
         """The patterns' height and width, from the patterns themselves or else from the header."""

@@ -1,5 +1,6 @@
-"""EDAX's HDF5 files: `.h5`, `.oh5` and `.edaxh5`."""
+"""The HDF5 files of EDAX's program OIM: `.h5` and `.oh5`."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,12 @@ from indexsvc.arrays import Array, Shape
 from indexsvc.files import hdf5_value
 from indexsvc_client.grid.coordinates import grid_from_coordinates
 from indexsvc_client.io.vendor_maps.hdf5.common import DATA, HEADER, Acquisition, Confidence, Placement, part_of_raster
+from indexsvc_client.io.vendor_maps.scan_rotation import EDAX_SETTINGS
+
+#: Where a file may state how the crystal's x, y and z lie in its cell.
+ALIGNMENT_PATH = HEADER + "Cartesian Alignment"
+#: What it states there for EDAX's usual crystal frame, which is indexsvc's.
+USUAL_ALIGNMENT = "a || x, c* || z"
 
 #: A true coordinate is above this. Points that were not scanned have an x and y of −1111111.
 _MIN_COORDINATE_UM = -1e6
@@ -19,10 +26,16 @@ class EdaxAcquisition(Acquisition):
     FORMAT = "EDAX HDF5"
     FRAME = "edax"
     PC_CONVENTION = "tsl"
-    PATTERN_PATHS = (DATA + "Pattern",)
+    PATTERN_PATHS: tuple[str, ...] = (DATA + "Pattern",)
     EULER_PATHS = (DATA + "Phi1", DATA + "Phi", DATA + "Phi2")
     PHASE_NAME_PATHS = (HEADER + "Phase", "MaterialName")
     CONFIDENCES = (Confidence(DATA + "CI", "CI"),)
+    #: Where the layout keeps x*, y* and z*.
+    STAR_PATHS = tuple(f"{HEADER}Pattern Center Calibration/{axis}-star" for axis in "xyz")
+    #: Where it keeps the sample's tilt, and the camera's elevation and azimuth.
+    ANGLE_PATHS = (HEADER + "Sample Tilt", HEADER + "Camera Elevation Angle", HEADER + "Camera Azimuthal Angle")
+    #: Where it keeps the number of the coordinate setting.
+    SETTING_PATH = HEADER + "Coordinate System/ID"
 
     def placement(self, dataset_shape: Shape | None = None, use_positions: bool = True) -> Placement:
         """The header's shape for a square grid that the points fill, and otherwise their coordinates."""
@@ -44,25 +57,30 @@ class EdaxAcquisition(Acquisition):
 
     def geometry(self) -> dict[str, Any]:
         """The pattern centre, the two tilts and the azimuth."""
-        x_star, y_star, z_star = (self._number(f"{HEADER}Pattern Center Calibration/{axis}-star") for axis in "xyz")
+        x_star, y_star, z_star = map(self._number, self.STAR_PATHS)
         pc = None
         if x_star is not None and y_star is not None and z_star:
             pc = [x_star, y_star, z_star]
-        azimuth_deg = self._number(HEADER + "Camera Azimuthal Angle")
+        sample_tilt_deg, camera_tilt_deg, azimuth_deg = map(self._number, self.ANGLE_PATHS)
         if azimuth_deg:
             azimuth_deg = -azimuth_deg  # EDAX's azimuth has the opposite sign.
         return {
             "pc": pc,
-            "sample_tilt_deg": self._number(HEADER + "Sample Tilt"),
-            "camera_tilt_deg": self._number(HEADER + "Camera Elevation Angle"),
+            "sample_tilt_deg": sample_tilt_deg,
+            "camera_tilt_deg": camera_tilt_deg,
             "azimuth_deg": azimuth_deg,
         }
+
+    def scan_rotation_deg(self) -> float | None:
+        """The scan rotation of the coordinate setting. The Euler angles mean the same in all four."""
+        return EDAX_SETTINGS.get(round(self._number(self.SETTING_PATH) or 0))
 
     def phases_and_angles(self) -> tuple[Array | None, Array | None]:
         """The phases and the angles. A negative confidence index marks a point that is not indexed."""
         phase_and_confidence = self._per_point(DATA + "Phase", DATA + "CI")
         if phase_and_confidence is None:
             return None, None
+        self.warnings += self._alignment_warnings()
         phase = phase_and_confidence[:, 0]
         confidence = phase_and_confidence[:, 1]
         phase = np.where(confidence < 0, -1, phase)
@@ -75,3 +93,18 @@ class EdaxAcquisition(Acquisition):
         if len(names) == 1:
             names[0] = next(iter(names.values()))
         return names
+
+    def _alignment_warnings(self) -> list[str]:
+        """A warning if the file's angles refer to another crystal frame than the usual."""
+        stated = hdf5_value(self._group, ALIGNMENT_PATH)
+        if not isinstance(stated, str) or not stated or _parallels(stated) == _parallels(USUAL_ALIGNMENT):
+            return []
+        return [
+            f"{Path(self._group.file.filename).name} states the crystal frame {stated[:60]!r}, but its angles are "
+            f"taken to have {USUAL_ALIGNMENT}. Unless a cell has only right angles, they will differ from ours."
+        ]
+
+
+def _parallels(alignment: str) -> set[frozenset[str]]:
+    """The pairs of directions that a text such as "a || x, c* || z" makes parallel, in any order."""
+    return {frozenset(pair.split("||")) for pair in alignment.lower().replace(" ", "").split(",")}

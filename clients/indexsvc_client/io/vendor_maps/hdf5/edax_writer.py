@@ -8,6 +8,7 @@ from indexsvc_client.io.vendor_maps import ang_writer, writing
 from indexsvc_client.io.vendor_maps.export_axes import ExportedPhase, axes_note
 from indexsvc_client.io.vendor_maps.hdf5.common import DATA, HEADER
 from indexsvc_client.io.vendor_maps.hdf5.copying import NewMap, own_columns
+from indexsvc_client.io.vendor_maps.hdf5.edax import ALIGNMENT_PATH, USUAL_ALIGNMENT
 
 #: The first words of the names of the columns that do not depend on the indexing.
 _MEASURED = ("X Position", "Y Position", "IQ", "SEM Signal", "PRIAS")
@@ -30,7 +31,8 @@ def oh5_map(group: h5py.Group, phases: list[ExportedPhase], points: dict[str, Ar
     if isinstance(valid, h5py.Dataset) and valid.size == len(indexed):
         columns["Valid"] = np.where(indexed, _VALID, valid[()].ravel()).astype(valid.dtype)
 
-    header: dict[str, Array] = {}
+    # The original may state another crystal frame than that of the new angles.
+    header = {ALIGNMENT_PATH: writing.hdf5_text(USUAL_ALIGNMENT)} if ALIGNMENT_PATH in group else {}
     for number, exported in enumerate(phases, 1):
         path = f"{HEADER}Phase/{number}/"
         header |= {path + name: values for name, values in _phase_datasets(number, exported).items()}

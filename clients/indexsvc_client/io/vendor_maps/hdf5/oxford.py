@@ -9,6 +9,7 @@ import numpy as np
 from indexsvc.arrays import Array, Shape
 from indexsvc_client.io.vendor_maps.hdf5.common import DATA, HEADER, Acquisition, Confidence, Placement, part_of_raster
 from indexsvc_client.io.vendor_maps.oxford_geometry import ANGLE_DECIMALS, detector_geometry, specimen_warnings
+from indexsvc_client.io.vendor_maps.scan_rotation import oxford_scan_rotation_deg
 
 
 class H5oinaAcquisition(Acquisition):
@@ -61,6 +62,11 @@ class H5oinaAcquisition(Acquisition):
         tilt_rad = self._number(HEADER + "Tilt Angle")
         tilt_deg = None if tilt_rad is None else round(float(np.degrees(tilt_rad)), ANGLE_DECIMALS)
         return {"pc": self._mean_pc(), "sample_tilt_deg": tilt_deg, **camera_angles}
+
+    def scan_rotation_deg(self) -> float | None:
+        """The scan rotation, unless the file has NaN for it."""
+        angle_rad = self._number(HEADER + "Scanning Rotation Angle")
+        return None if angle_rad is None else oxford_scan_rotation_deg(angle_rad)
 
     def phases_and_angles(self) -> tuple[Array | None, Array | None]:
         """The phases and the angles. These refer to the scanned surface, whatever the specimen's orientation."""

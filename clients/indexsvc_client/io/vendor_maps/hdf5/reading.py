@@ -10,15 +10,23 @@ import numpy as np
 from indexsvc.arrays import shape_text
 from indexsvc.errors import FormatError
 from indexsvc_client.grid.map_grid import MapGrid
+from indexsvc_client.io.vendor_maps.hdf5.apex import ApexAcquisition
 from indexsvc_client.io.vendor_maps.hdf5.bruker import BrukerAcquisition
 from indexsvc_client.io.vendor_maps.hdf5.common import Acquisition, Placement, checked_orientations
 from indexsvc_client.io.vendor_maps.hdf5.edax import EdaxAcquisition
 from indexsvc_client.io.vendor_maps.hdf5.kikuchipy import KikuchipyAcquisition
 from indexsvc_client.io.vendor_maps.hdf5.oxford import H5oinaAcquisition
 from indexsvc_client.io.vendor_maps.model import MapFile, OrientationMap, believed_voltage
+from indexsvc_client.io.vendor_maps.scan_rotation import scan_rotation_notes
 
 #: The layouts. In all of them, each scan has a group named "EBSD".
-LAYOUTS: tuple[type[Acquisition], ...] = (KikuchipyAcquisition, H5oinaAcquisition, BrukerAcquisition, EdaxAcquisition)
+LAYOUTS: tuple[type[Acquisition], ...] = (
+    KikuchipyAcquisition,
+    H5oinaAcquisition,
+    BrukerAcquisition,
+    EdaxAcquisition,
+    ApexAcquisition,
+)
 
 #: The search for scans goes this many groups deep.
 _MAX_DEPTH = 5
@@ -53,11 +61,24 @@ def has_only_maps(file: h5py.File) -> bool:
     return not has_patterns and bool(find_maps(file))
 
 
-def read_hdf5_map(path: Path, file: h5py.File) -> MapFile | None:
-    """Read the first map of an open file. None if it has none. Raises `FormatError` if the points fill no grid."""
+def read_hdf5_map(path: Path, file: h5py.File, map_id: str | None = None) -> MapFile | None:
+    """Read the first map of an open file. None if it has none.
+
+    Args:
+        path: The file's path.
+        file: The file.
+        map_id: The map to which a pattern file says that it belongs. Maps with another ID are passed over.
+
+    Raises:
+        FormatError: The points fill no grid, or every map has another ID.
+    """
     maps = find_maps(file)
     if not maps:
         return None
+    if map_id is not None:
+        maps = [(group, layout) for group, layout in maps if layout.map_id(group) in (None, map_id)]
+        if not maps:
+            raise FormatError(f"{path} lacks the map to which the patterns belong, which has the ID {map_id}.")
     group, layout = maps[0]
     count = layout.count_orientations(group)
     acquisition = layout(group, count)
@@ -70,6 +91,7 @@ def read_hdf5_map(path: Path, file: h5py.File) -> MapFile | None:
     phase, euler_rad = checked_orientations(*acquisition.phases_and_angles(), placement.kept) or nothing_indexed
     geometry = {name: value for name, value in acquisition.geometry().items() if value is not None}
     confidence, confidence_name = acquisition.confidence(placement.kept)
+    scan_rotation_deg = acquisition.scan_rotation_deg()
     orientations = OrientationMap(
         path.name,
         layout.FRAME,
@@ -83,7 +105,8 @@ def read_hdf5_map(path: Path, file: h5py.File) -> MapFile | None:
         voltage_kv=believed_voltage(acquisition.voltage_kv()),
         confidence=confidence,
         confidence_name=confidence_name,
-        notes=tuple(acquisition.notes),
+        scan_rotation_deg=scan_rotation_deg,
+        notes=(*acquisition.notes, *scan_rotation_notes(scan_rotation_deg)),
         warnings=tuple(acquisition.warnings),
     )
     centres = acquisition.centres()
