@@ -12,6 +12,7 @@ from indexsvc.arrays import Array
 from indexsvc.compiled import kernel
 from indexsvc.dictionary import Dictionary
 from indexsvc.dictionary.remainders import Entries, exact_dot
+from indexsvc.search.ranked import insert_ranked
 
 # Rounding a vector to steps of s gives its dot product with a unit vector an error of s / √12. Two scores that differ
 # by this many steps, the query's and the entry's in quadrature, are five standard deviations of their difference apart.
@@ -77,11 +78,4 @@ def rescore_first_place(vectors: Array, query_scales: Array, entries: Entries, i
 
         # The list is nearly in order, which suits an insertion sort.
         for j in range(1, ids.shape[1]):
-            entry = ids[q, j]
-            score = scores[q, j]
-            rank = j
-            while rank > 0 and scores[q, rank - 1] < score:
-                ids[q, rank], scores[q, rank] = ids[q, rank - 1], scores[q, rank - 1]
-                rank -= 1
-            ids[q, rank] = entry
-            scores[q, rank] = score
+            insert_ranked(ids, scores, q, j, ids[q, j], scores[q, j])

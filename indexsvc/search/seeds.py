@@ -5,6 +5,7 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.compiled import kernel
 from indexsvc.compiled.simd import dot4, prefetch
+from indexsvc.search.ranked import insert_ranked
 
 _CACHE_LINE_BYTES = 64
 _SCALE_BYTES = 4  # a float32
@@ -79,10 +80,5 @@ def best_members(
                         best_score = score
 
             # Insert the best member among the seeds found so far, which fill the row up to this cell.
-            rank = j
-            while rank > 0 and scores[q, rank - 1] < best_score:
-                seeds[q, rank], scores[q, rank] = seeds[q, rank - 1], scores[q, rank - 1]
-                rank -= 1
-            seeds[q, rank] = best_member
-            scores[q, rank] = best_score
+            insert_ranked(seeds, scores, q, j, best_member, best_score)
         seeds[q, kept:] = -1

@@ -81,8 +81,9 @@ class EdaxScan(BinaryScan):
         project = project_beside(path, self.map_id, options.growing) if self.map_id else None
         if project is not None and project not in maps:
             maps.append(project)
-        self.other_maps = [other for other in maps if other.suffix.lower() != ".ang"]
-        reference, notes = _read_ang_beside(path, options.growing)
+        ang_paths = [other for other in maps if other.suffix.lower() == ".ang"]
+        self.other_maps = [other for other in maps if other not in ang_paths]
+        reference, notes = _read_ang_beside(ang_paths, options.growing)
         if not maps:
             notes.append(f"There is no {path.stem}.ang or .oh5 beside the patterns to give their geometry.")
         promised_points = header.positions if reference is None else len(reference.grid)
@@ -145,10 +146,10 @@ def _map_id(header: _Header, start: bytes) -> str | None:
     return str(uuid.UUID(bytes_le=stored))
 
 
-def _read_ang_beside(path: Path, growing: bool) -> tuple[OrientationMap | None, list[str]]:
-    """The `.ang` of the same name as the patterns, and notes that say that it was read, or why not."""
+def _read_ang_beside(ang_paths: list[Path], growing: bool) -> tuple[OrientationMap | None, list[str]]:
+    """The first `.ang` of these that can be read, and notes that say that it was read, or why not."""
     notes: list[str] = []
-    for ang_path in maps_beside(path, (".ang",)):
+    for ang_path in ang_paths:
         if map_file := read_beside(notes, ang_path, growing):
             return map_file.orientations, [f"Read {ang_path.name} beside the patterns."]
     return None, notes

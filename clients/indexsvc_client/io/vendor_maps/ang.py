@@ -11,6 +11,7 @@ from indexsvc.errors import FormatError
 from indexsvc.files import PathLike
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.vendor_maps import parsing
+from indexsvc_client.io.vendor_maps.edax_geometry import edax_geometry
 from indexsvc_client.io.vendor_maps.export_axes import euler_on_original_axes
 from indexsvc_client.io.vendor_maps.model import OrientationMap, has_orientation
 
@@ -21,12 +22,9 @@ _ROUNDING_RAD = 0.01
 #: Every `.ang` starts with these columns: φ1, Φ, φ2, x, y, image quality, confidence index and phase.
 _MIN_COLUMNS = 8
 
-#: The `Detector` field for each angle in the header.
-_DETECTOR_ANGLES = {
-    "sampletiltangle": "sample_tilt_deg",
-    "cameraelevationangle": "camera_tilt_deg",
-    "cameraazimuthalangle": "azimuth_deg",
-}
+#: The header's keys for x*, y* and z*; and for the sample's tilt, and the camera's elevation and azimuth.
+_STAR_KEYS = ("x-star", "y-star", "z-star")
+_ANGLE_KEYS = ("sampletiltangle", "cameraelevationangle", "cameraazimuthalangle")
 
 #: The first line that is neither blank nor a comment.
 _FIRST_POINT = re.compile(r"^[^\S\n]*[^#\s]", re.MULTILINE)
@@ -120,18 +118,9 @@ def _read_header(text: str) -> tuple[dict[str, str], dict[int, str]]:
 
 def _read_geometry(header: dict[str, str]) -> dict[str, Any]:
     """The arguments of `Detector` that the header states, with "pc" in EDAX's convention."""
-    geometry: dict[str, Any] = {}
-    x_star, y_star, z_star = (parsing.header_number(header.get(f"{axis}-star")) for axis in "xyz")
-    if x_star is not None and y_star is not None and z_star:
-        geometry["pc"] = [x_star, y_star, z_star]
-    for key, field in _DETECTOR_ANGLES.items():
-        angle = parsing.header_number(header.get(key))
-        if angle is not None:
-            geometry[field] = angle
-    if "azimuth_deg" in geometry:
-        # EDAX's azimuth has the opposite sign. Subtracting from zero avoids −0.0.
-        geometry["azimuth_deg"] = 0.0 - geometry["azimuth_deg"]
-    return geometry
+    stars = [parsing.header_number(header.get(key)) for key in _STAR_KEYS]
+    angles_deg = [parsing.header_number(header.get(key)) for key in _ANGLE_KEYS]
+    return edax_geometry(stars, angles_deg)
 
 
 def _check_complete(path: PathLike, header: dict[str, str], grid: MapGrid, growing: bool) -> list[str]:

@@ -10,7 +10,7 @@ import math
 #: The scan rotation in degrees for each of EDAX's coordinate settings, from the diagrams that its files carry.
 EDAX_SETTINGS = {1: 180.0, 2: 0.0, 3: 90.0, 4: 270.0}
 
-_DIRECTIONS = {0: "up the map", 90: "to the left", 180: "down the map", 270: "to the right"}
+_DIRECTIONS: dict[float, str] = {0: "up the map", 90: "to the left", 180: "down the map", 270: "to the right"}
 
 
 def oxford_scan_rotation_deg(scanning_rotation_rad: float) -> float:
@@ -21,10 +21,7 @@ def oxford_scan_rotation_deg(scanning_rotation_rad: float) -> float:
 def direction_words(angle_deg: float) -> str:
     """Words for the direction that is this far anticlockwise from the top of the map."""
     angle_deg = round(angle_deg, 1) % 360
-    return next(
-        (words for angle, words in _DIRECTIONS.items() if angle == angle_deg),
-        f"{angle_deg:g}° anticlockwise from the top",
-    )
+    return _DIRECTIONS.get(angle_deg, f"{angle_deg:g}° anticlockwise from the top")
 
 
 def scan_rotation_notes(rotation_deg: float | None) -> list[str]:

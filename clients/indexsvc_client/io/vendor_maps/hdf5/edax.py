@@ -8,6 +8,7 @@ import numpy as np
 from indexsvc.arrays import Array, Shape
 from indexsvc.files import hdf5_value
 from indexsvc_client.grid.coordinates import grid_from_coordinates
+from indexsvc_client.io.vendor_maps.edax_geometry import edax_geometry
 from indexsvc_client.io.vendor_maps.hdf5.common import DATA, HEADER, Acquisition, Confidence, Placement, part_of_raster
 from indexsvc_client.io.vendor_maps.scan_rotation import EDAX_SETTINGS
 
@@ -57,19 +58,7 @@ class EdaxAcquisition(Acquisition):
 
     def geometry(self) -> dict[str, Any]:
         """The pattern centre, the two tilts and the azimuth."""
-        x_star, y_star, z_star = map(self._number, self.STAR_PATHS)
-        pc = None
-        if x_star is not None and y_star is not None and z_star:
-            pc = [x_star, y_star, z_star]
-        sample_tilt_deg, camera_tilt_deg, azimuth_deg = map(self._number, self.ANGLE_PATHS)
-        if azimuth_deg:
-            azimuth_deg = -azimuth_deg  # EDAX's azimuth has the opposite sign.
-        return {
-            "pc": pc,
-            "sample_tilt_deg": sample_tilt_deg,
-            "camera_tilt_deg": camera_tilt_deg,
-            "azimuth_deg": azimuth_deg,
-        }
+        return edax_geometry(map(self._number, self.STAR_PATHS), map(self._number, self.ANGLE_PATHS))
 
     def scan_rotation_deg(self) -> float | None:
         """The scan rotation of the coordinate setting. The Euler angles mean the same in all four."""
