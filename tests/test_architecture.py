@@ -36,9 +36,13 @@ LAYERS = [
     "indexsvc_client.classification",
     "indexsvc_client.geometry",
     "indexsvc_client.calibration",
-    "indexsvc_client.results",
-    "indexsvc_client.pipeline",
-    "indexsvc_client.runners",
+    "indexsvc_client.matching",
+    "indexsvc_client.result",
+    "indexsvc_client.stages",
+    "indexsvc_client.run",
+    "indexsvc_client.studies",
+    "indexsvc_client.analysis",
+    "indexsvc_client.exports",
     "indexsvc_client.plot",
     "indexsvc_client.viewer",
     "indexsvc_client.outputs",
@@ -120,7 +124,7 @@ def test_numerical_packages_know_neither_grpc_nor_files_and_nothing_needs_gpl_co
         library = name.split(".")[0]
         if any(is_within(module, f"indexsvc_client.{package}") for package in NUMERICAL):
             assert library not in ("grpc", "h5py", "pathlib"), module
-        assert library not in ("kikuchipy", "orix") or module.endswith("interop"), module
+        assert library not in ("kikuchipy", "orix") or module.endswith("crystal_map"), module
 
 
 def test_importing_the_client_leaves_the_slow_libraries_for_later():

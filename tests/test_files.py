@@ -11,7 +11,7 @@ import pytest
 from indexsvc.files import map_npy
 from indexsvc.forward import load_master
 from indexsvc_client import open_scan
-from indexsvc_client.results.journal import Journal, read_journal
+from indexsvc_client.result.journal import Journal, read_journal
 
 
 @pytest.fixture

@@ -30,7 +30,7 @@ from indexsvc_client import (
 )
 from indexsvc_client.geometry import calibration
 from indexsvc_client.io.scans import ArrayScan
-from indexsvc_client.results import journal, storage
+from indexsvc_client.result import journal, storage
 from indexsvc_client.simulation import Microstructure, SimulatedScan
 from tools.interface import interface
 

@@ -28,55 +28,55 @@ from indexsvc.errors import (
     UnknownDictionaryError,
 )
 from indexsvc.search import Hits, SearchOptions
+from indexsvc_client.analysis.deformation import (
+    LocalMisorientation,
+    grain_reference_deviation,
+    kernel_average_misorientation,
+)
+from indexsvc_client.analysis.profile import Profile, misorientation_profile
 from indexsvc_client.classification.background_similarity import MeanSimilarity, mean_similarity
 from indexsvc_client.classification.decision_tree import Classification, PixelClass, Thresholds, classify
 from indexsvc_client.classification.neighborhood import neighborhood_similarity
 from indexsvc_client.connection import Client, Searcher, connect, embed
-from indexsvc_client.connection.phases import embed_phases
-from indexsvc_client.connection.ring_view import for_detector
+from indexsvc_client.exports.crystal_map import to_crystal_map
+from indexsvc_client.exports.export import export_result
 from indexsvc_client.geometry import Calibration, calibrate, load_calibrated_detector
 from indexsvc_client.geometry.stated import Geometry
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan, ScanOptions, open_scan
 from indexsvc_client.io.scans.images import read_image
+from indexsvc_client.io.scans.replay import replay_scan
 from indexsvc_client.io.vendor_maps import OrientationMap, read_map
+from indexsvc_client.matching.phases import embed_phases
+from indexsvc_client.matching.ring_view import for_detector
 from indexsvc_client.orientation.estimate import ESTIMATORS
 from indexsvc_client.orientation.vmf import fit_vmf
 from indexsvc_client.outputs.guard import check_output, file_kind
 from indexsvc_client.outputs.saving import save_calibration, save_master_picture, save_pictures, save_report, save_study
-from indexsvc_client.pipeline.indexer import Indexer, Update
-from indexsvc_client.pipeline.intake import Batch
-from indexsvc_client.pipeline.loading import load_result
-from indexsvc_client.pipeline.reclassifying import reclassify
-from indexsvc_client.pipeline.settings import Settings
 from indexsvc_client.preprocess.binning import matched_shape
 from indexsvc_client.preprocess.from_scan import Background, detector_mask, mean_background
 from indexsvc_client.preprocess.masks import bin_mask
 from indexsvc_client.preprocess.preparation import prepare_patterns
-from indexsvc_client.results.deformation import (
-    LocalMisorientation,
-    grain_reference_deviation,
-    kernel_average_misorientation,
-)
-from indexsvc_client.results.diagnosis import dictionary_warnings
-from indexsvc_client.results.export import export_result
-from indexsvc_client.results.interop import to_crystal_map
-from indexsvc_client.results.journal import journal_path
-from indexsvc_client.results.origin import Origin
-from indexsvc_client.results.profile import Profile, misorientation_profile
-from indexsvc_client.results.record import RunRecord
-from indexsvc_client.results.reference import compare_with
-from indexsvc_client.results.result import NOTEBOOK_VIEWS, IndexResult
-from indexsvc_client.results.storage import save_result
-from indexsvc_client.runners.cluster import Cluster
-from indexsvc_client.runners.identification import FoundPhase, Identification, identify_phases
-from indexsvc_client.runners.live.follow import follow_scan
-from indexsvc_client.runners.live.replay import replay_scan
-from indexsvc_client.runners.offline import index_scan
-from indexsvc_client.runners.quality import pattern_quality
-from indexsvc_client.runners.resuming import check_series
-from indexsvc_client.runners.search_study import Study, compare_searches, usual_trials
+from indexsvc_client.result.diagnosis import dictionary_warnings
+from indexsvc_client.result.journal import journal_path
+from indexsvc_client.result.origin import Origin
+from indexsvc_client.result.record import RunRecord
+from indexsvc_client.result.reference import compare_with
+from indexsvc_client.result.result import NOTEBOOK_VIEWS, IndexResult
+from indexsvc_client.result.storage import save_result
+from indexsvc_client.run.cluster import Cluster
+from indexsvc_client.run.indexer import Indexer, Update
+from indexsvc_client.run.intake import Batch
+from indexsvc_client.run.live.follow import follow_scan
+from indexsvc_client.run.loading import load_result
+from indexsvc_client.run.offline import index_scan
+from indexsvc_client.run.resuming import check_series
 from indexsvc_client.simulation import Microstructure, SimulatedScan
+from indexsvc_client.stages.reclassifying import reclassify
+from indexsvc_client.stages.settings import Settings
+from indexsvc_client.studies.identification import FoundPhase, Identification, identify_phases
+from indexsvc_client.studies.quality import pattern_quality
+from indexsvc_client.studies.searches import Study, compare_searches, usual_trials
 from indexsvc_client.viewer.live_page import LivePage
 from indexsvc_client.viewer.result_page import ResultPage
 from indexsvc_client.viewer.words import describe

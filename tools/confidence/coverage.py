@@ -9,9 +9,9 @@ from indexsvc.crystal import quaternions_from_euler
 from indexsvc.forward import MasterPattern
 from indexsvc.search import Hits
 from indexsvc_client import Searcher, SearchOptions, Settings
+from indexsvc_client.matching.confirmation import Confirmation
 from indexsvc_client.orientation.estimate import Estimates, angle_from_deg
-from indexsvc_client.pipeline.confirmation import Confirmation
-from indexsvc_client.pipeline.stages import Stages
+from indexsvc_client.stages.stages import Stages
 from tools.confidence.cases import simulate
 from tools.confidence.evidence import FOREIGN_SIGNALS, SIGNALS
 

@@ -10,9 +10,9 @@ from indexsvc.dictionary import Description
 from indexsvc.forward import MasterPattern
 from indexsvc.search.request import chance_level
 from indexsvc_client import Searcher, Settings
+from indexsvc_client.matching.confirmation import Confirmation
 from indexsvc_client.orientation.estimate import angle_from_deg, estimate_orientations
-from indexsvc_client.pipeline.confirmation import Confirmation
-from indexsvc_client.pipeline.stages import Stages
+from indexsvc_client.stages.stages import Stages
 from tools.confidence.cases import Specimen, simulate
 
 #: The signals of the patterns of a dictionary's own phases.

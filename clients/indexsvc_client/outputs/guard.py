@@ -11,12 +11,12 @@ from indexsvc.files import PathLike, reading, writing
 from indexsvc.forward.io import emsoft, emsoft_writer
 from indexsvc.forward.io.loading import is_master
 from indexsvc.guard import OutputKind, has_mark
+from indexsvc_client.exports.export import HDF5_SUFFIXES, MAP_EXPORT
 from indexsvc_client.geometry import calibration
 from indexsvc_client.io.vendor_maps import is_map
-from indexsvc_client.results.export import HDF5_SUFFIXES, MAP_EXPORT
-from indexsvc_client.results.journal import journal_path
-from indexsvc_client.results.storage import check_result_path, is_result
-from indexsvc_client.runners.search_study import outcome as study
+from indexsvc_client.result.journal import journal_path
+from indexsvc_client.result.storage import check_result_path, is_result
+from indexsvc_client.studies.searches import outcome as study
 
 STUDY_NAME = "comparison"  # of the files in a study's folder
 _REPORT_HEAD_BYTES = 4096  # A report's title ends within this many.

@@ -24,9 +24,9 @@ from indexsvc_client.outputs.guard import (
     check_output,
     result_picture,
 )
-from indexsvc_client.results.result import IndexResult
-from indexsvc_client.runners.search_study import outcome as study_file
-from indexsvc_client.runners.search_study.outcome import Study
+from indexsvc_client.result.result import IndexResult
+from indexsvc_client.studies.searches import outcome as study_file
+from indexsvc_client.studies.searches.outcome import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,8 +10,8 @@ from indexsvc_client.classification.decision_tree import PixelClass, Thresholds,
 from indexsvc_client.classification.merged_map import with_vendor_classes
 from indexsvc_client.classification.neighborhood import overlaps
 from indexsvc_client.classification.thresholds import USUAL_SHIFTED
-from indexsvc_client.results.origin import is_ours
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.origin import is_ours
+from indexsvc_client.result.result import IndexResult
 
 _BINS = 80
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from indexsvc_client.plot.decisions import Decision, decisions
 from indexsvc_client.plot.figure import NotebookFigure
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.result import IndexResult
 
 
 def plot_histograms(result: IndexResult) -> Figure:

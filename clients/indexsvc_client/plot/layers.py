@@ -7,6 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from indexsvc.arrays import Array
+from indexsvc_client.analysis.deformation import (
+    LocalMisorientation,
+    grain_reference_deviation,
+    kernel_average_misorientation,
+)
 from indexsvc_client.plot.colours import HIGH_IS_BAD, HIGH_IS_GOOD, NO_VALUE, ORIGIN_COLOURS, grain_colours
 from indexsvc_client.plot.layer import (
     Layer,
@@ -20,13 +25,8 @@ from indexsvc_client.plot.layer import (
     similarity_layer,
     usual_limits,
 )
-from indexsvc_client.results.deformation import (
-    LocalMisorientation,
-    grain_reference_deviation,
-    kernel_average_misorientation,
-)
-from indexsvc_client.results.origin import Origin
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.origin import Origin
+from indexsvc_client.result.result import IndexResult
 
 _REFERENCE_SCALE_TOP_DEG = (1, 65)  # the least and the most at which the scale of misorientations may end
 _TOP_PERCENTILE = 99  # of the angles inside grains, where their scale ends

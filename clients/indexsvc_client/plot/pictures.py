@@ -4,8 +4,8 @@ from indexsvc_client.plot.figure import figure_bytes, png_bytes
 from indexsvc_client.plot.histograms import plot_histograms
 from indexsvc_client.plot.layers import layer_names
 from indexsvc_client.plot.result_maps import plot_layer
-from indexsvc_client.results.diagnosis import SURE_PROBABILITY
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.diagnosis import SURE_PROBABILITY
+from indexsvc_client.result.result import IndexResult
 
 _DPI = 150
 

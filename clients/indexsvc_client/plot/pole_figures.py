@@ -12,7 +12,7 @@ from indexsvc.crystal import Phase, matrices_from_quaternions, quaternions_from_
 from indexsvc.errors import InputError
 from indexsvc_client.plot.drawing import shortened
 from indexsvc_client.plot.figure import NotebookFigure
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.result import IndexResult
 
 _SIDE = 72  # cells across the projection, which are about 2.3° each
 _SMOOTHING_DEG = 4  # the σ of the kernel on the sphere

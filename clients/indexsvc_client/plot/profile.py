@@ -2,9 +2,9 @@
 
 from matplotlib.figure import Figure
 
+from indexsvc_client.analysis.profile import misorientation_profile
 from indexsvc_client.plot.figure import NotebookFigure
-from indexsvc_client.results.profile import misorientation_profile
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.result import IndexResult
 
 
 def plot_profile(result: IndexResult, start: tuple[int, int], end: tuple[int, int]) -> Figure:

@@ -10,7 +10,7 @@ from indexsvc.errors import InputError
 from indexsvc_client.plot.drawing import layer_figure
 from indexsvc_client.plot.layer import Scale, number_layer, usual_limits
 from indexsvc_client.plot.layers import LAYERS
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.result import IndexResult
 
 _IPF_LAYERS = {"x": "ipf_x", "y": "ipf_y", "z": "ipf"}
 

@@ -14,7 +14,7 @@ from indexsvc_client.plot.drawing import layer_figure
 from indexsvc_client.plot.figure import NotebookFigure
 from indexsvc_client.plot.layer import category_layer
 from indexsvc_client.plot.result_maps import plot_map
-from indexsvc_client.runners.search_study import Study
+from indexsvc_client.studies.searches import Study
 
 # The measures of agreement with exact search: the key of each in a trial, and the label of its axis.
 _MEASURES = {"recall_at_1": "recall@1", "recall_at_k": "recall@k", "same_answer": "same phase and orientation"}

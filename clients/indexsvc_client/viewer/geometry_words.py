@@ -3,7 +3,7 @@
 import numpy as np
 
 from indexsvc_client.geometry.scan_geometry import ScanGeometry
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.result import IndexResult
 
 _SOURCES = {"file": "the file's", "given": "the given one"}
 

@@ -12,12 +12,12 @@ from indexsvc.arrays import Array, Shape
 from indexsvc.crystal import Phase, quaternions_from_euler
 from indexsvc.errors import InputError
 from indexsvc_client.grid.map_grid import MapGrid
-from indexsvc_client.pipeline.indexer import Indexer, Update
-from indexsvc_client.pipeline.occupancy import room_for
 from indexsvc_client.plot.colours import NO_VALUE, NOT_INDEXED, css
 from indexsvc_client.plot.frame import Frame
 from indexsvc_client.plot.layer import Layer, Swatch, class_layer, ipf_layer, phase_layer, similarity_layer
-from indexsvc_client.results.sources import Sources
+from indexsvc_client.result.sources import Sources
+from indexsvc_client.run.indexer import Indexer, Update
+from indexsvc_client.run.occupancy import room_for
 from indexsvc_client.viewer.inspection import Inspection, Inspector
 from indexsvc_client.viewer.loopback import Query
 from indexsvc_client.viewer.maps import MAX_CELLS, Drawn, Maps

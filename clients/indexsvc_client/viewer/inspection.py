@@ -14,8 +14,8 @@ from indexsvc.forward import MasterPattern, Projector
 from indexsvc_client.plot.layer import usual_limits
 from indexsvc_client.preprocess.background import MatchedPixels
 from indexsvc_client.preprocess.preparation import Preparer
-from indexsvc_client.results.record import RunRecord
-from indexsvc_client.results.sources import Sources
+from indexsvc_client.result.record import RunRecord
+from indexsvc_client.result.sources import Sources
 from indexsvc_client.viewer.pattern_file import PatternFile
 from indexsvc_client.viewer.point_words import point_rows
 from indexsvc_client.viewer.words import Rows

@@ -14,7 +14,7 @@ from indexsvc_client.plot.colours import colour_table, css
 from indexsvc_client.plot.frame import Frame
 from indexsvc_client.plot.layer import Layer
 from indexsvc_client.plot.layers import LAYERS
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.result import IndexResult
 from indexsvc_client.viewer.inspection import Inspection
 from indexsvc_client.viewer.loopback import Query, Reply
 

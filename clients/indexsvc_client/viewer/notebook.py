@@ -4,7 +4,7 @@ from html import escape
 
 from indexsvc_client.plot.figure import png_bytes
 from indexsvc_client.plot.result_maps import plot_ipf
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.result import IndexResult
 from indexsvc_client.viewer.images import data_uri
 from indexsvc_client.viewer.words import describe
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from indexsvc_client.analysis.profile import misorientation_profile
 from indexsvc_client.plot.decisions import decisions, spelled_out
-from indexsvc_client.results.profile import misorientation_profile
 from indexsvc_client.viewer.images import pattern_uri
 from indexsvc_client.viewer.loopback import LoopbackServer, Query, Reply
 from indexsvc_client.viewer.maps import Maps

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from indexsvc_client.results.origin import Origin
-from indexsvc_client.results.part_records import VendorRecord
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.origin import Origin
+from indexsvc_client.result.part_records import VendorRecord
+from indexsvc_client.result.result import IndexResult
 
 
 def part_rows(result: IndexResult) -> list[tuple[str, str]]:

@@ -7,9 +7,9 @@ from indexsvc.arrays import Array
 from indexsvc.errors import IndexsvcError, InputError
 from indexsvc.files import PathLike
 from indexsvc_client.io.scans import Scan, open_scan
-from indexsvc_client.results.own_scan import other_patterns, recorded_options
-from indexsvc_client.results.record import RunRecord
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.own_scan import other_patterns, recorded_options
+from indexsvc_client.result.record import RunRecord
+from indexsvc_client.result.result import IndexResult
 
 
 class PatternFile:

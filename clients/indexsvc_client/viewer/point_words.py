@@ -8,7 +8,7 @@ import numpy as np
 from indexsvc.crystal import Phase, misorientation_deg, quaternions_from_euler
 from indexsvc_client.plot.layer import name_with_hand
 from indexsvc_client.plot.percentages import CLASS_NAMES
-from indexsvc_client.results.origin import Origin
+from indexsvc_client.result.origin import Origin
 from indexsvc_client.viewer.words import Rows
 
 # The label and the form of each single number, by its array's name.

@@ -11,7 +11,7 @@ from indexsvc import __version__
 from indexsvc_client.classification.decision_tree import PixelClass
 from indexsvc_client.plot.colours import CLASS_COLOURS, css
 from indexsvc_client.plot.percentages import CLASS_NAMES, Percentages
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.result import IndexResult
 from indexsvc_client.viewer.images import data_uri, pattern_uri
 from indexsvc_client.viewer.words import describe, dictionary_rows
 

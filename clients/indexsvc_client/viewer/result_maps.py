@@ -14,7 +14,7 @@ from indexsvc_client.plot.decisions import ThresholdTrial
 from indexsvc_client.plot.frame import Frame
 from indexsvc_client.plot.layer import Layer, class_layer
 from indexsvc_client.plot.layers import LAYERS, layer_names
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.result import IndexResult
 from indexsvc_client.viewer.inspection import Inspection, Inspector
 from indexsvc_client.viewer.loopback import Query
 from indexsvc_client.viewer.maps import MAX_CELLS, Drawn, Maps

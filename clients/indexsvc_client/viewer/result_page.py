@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Self
 
 from indexsvc.files import PathLike
-from indexsvc_client.pipeline.loading import load_result
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.result import IndexResult
+from indexsvc_client.run.loading import load_result
 from indexsvc_client.viewer.page import Page
 from indexsvc_client.viewer.result_maps import ResultMaps
 

@@ -15,9 +15,9 @@ from indexsvc_client.io.scans import Scan
 from indexsvc_client.io.vendor_maps import OrientationMap
 from indexsvc_client.plot.layer import name_with_hand
 from indexsvc_client.plot.percentages import CLASS_NAMES, Percentages
-from indexsvc_client.results.diagnosis import SURE_PROBABILITY
-from indexsvc_client.results.record import Agreement, DictionaryRecord, GeometryCheck, ReferenceRecord
-from indexsvc_client.results.result import IndexResult
+from indexsvc_client.result.diagnosis import SURE_PROBABILITY
+from indexsvc_client.result.record import Agreement, DictionaryRecord, GeometryCheck, ReferenceRecord
+from indexsvc_client.result.result import IndexResult
 from indexsvc_client.viewer.geometry_words import geometry_rows
 from indexsvc_client.viewer.part_words import part_rows
 

@@ -1,0 +1,364 @@
+"""The record of a run: its settings, its dictionary, its scan, and the checks that were made of it.
+
+A result file holds the record as JSON, and `IndexResult.run` as those same plain values. The classes here give them
+names and types. The names of their fields are the stored keys, so renaming one changes the format. A new field needs a
+default, because the files that are already stored lack it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Self
+
+from indexsvc.arrays import Shape
+from indexsvc.crystal import Phase
+from indexsvc.dictionary import Description
+from indexsvc.dictionary.description import phases_from_json
+from indexsvc.forward import Detector, ForwardModel
+from indexsvc_client.classification.background_similarity import similarity_ceiling
+from indexsvc_client.classification.decision_tree import Thresholds
+from indexsvc_client.geometry.scan_geometry import ScanGeometry
+from indexsvc_client.grid.map_grid import MapGrid
+from indexsvc_client.io.scans import Scan
+from indexsvc_client.result.part_records import RegionRecord, UpdateRecord, VendorRecord
+
+
+def _fields_of(kind: Any, plain: Mapping[str, Any], /, **typed: Any) -> dict[str, Any]:
+    """The arguments of a dataclass: the plain values that it has fields for, with `typed` in the place of some."""
+    return {part.name: plain[part.name] for part in fields(kind) if part.name in plain} | typed
+
+
+def _typed(kind: Any, plain: Mapping[str, Any] | None) -> Any:
+    """A dataclass from plain values, or None from None. A value that it has no field for is passed over."""
+    return None if plain is None else kind(**_fields_of(kind, plain))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SettingsRecord:
+    """The settings as they were used, with every default filled in. Most are those of `Settings` and `SearchOptions`.
+
+    Attributes:
+        static_background: A digest of the binned static background; None if there was none.
+        used_pixels: How many pixels were matched: those in both the dictionary's mask and the detector's.
+        nlpar_smoothing: None unless patterns were averaged.
+        fixed_thresholds: The thresholds that were given. The others were fitted.
+        moving_pc: Whether refinement followed the pattern centre across the map.
+        refine_shape: "full", or the rows and columns as in "240x320".
+    """
+
+    search_mode: str
+    k: int
+    space: str
+    nlist: int | None
+    nprobe: int | None
+    effort: float | None
+    static_background: str | None
+    used_pixels: int
+    highpass_px: float
+    estimator: str
+    estimator_k: int
+    min_significance: float
+    refine: bool
+    screen_height_mm: float | None
+    scan_rotated: bool
+    nlpar_radius: int
+    nlpar_smoothing: float | None
+    fit_background: bool
+    fixed_thresholds: Thresholds
+    grain_angle_deg: float
+    min_grain_points: int
+    moving_pc: bool
+    paper: bool = False
+    refine_shape: str | None = None
+    overlap: bool = False
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
+        """From the stored values."""
+        return cls(**_fields_of(cls, plain, fixed_thresholds=_typed(Thresholds, plain["fixed_thresholds"])))
+
+    def single_values(self) -> dict[str, Any]:
+        """The settings that are one number or word each, by name. Those that are None are left out."""
+        return {name: value for name, value in vars(self).items() if name != "fixed_thresholds" and value is not None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class DictionaryRecord:
+    """The dictionary that was searched. The fields are those of its `Description`, without the arrays.
+
+    Attributes:
+        similarity_ceiling: The mean similarity of a pattern that is pure background.
+        is_rings: Whether it is a ring dictionary. Its shape and its detector are then the run's own.
+        plain: All this as it is stored.
+    """
+
+    name: str
+    fingerprint: str
+    entries: int
+    shape: Shape
+    pixels: int
+    grid: int | None
+    spacing_deg: float
+    detector: Detector | None
+    model: ForwardModel | None
+    phases: tuple[Phase, ...]
+    phase_entries: tuple[int, ...]
+    similarity_ceiling: float
+    is_rings: bool
+    plain: dict[str, Any] = field(repr=False, compare=False)
+
+    @classmethod
+    def of(cls, description: Description) -> Self:
+        """The record of a dictionary."""
+        return cls.from_plain(description.summary() | {"similarity_ceiling": similarity_ceiling(description)})
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
+        """From the stored values."""
+        typed = {
+            "shape": tuple(plain["shape"]),
+            "detector": _typed(Detector, plain["detector"]),
+            "model": _typed(ForwardModel, plain.get("model")),
+            "phases": phases_from_json(plain["phases"]),
+            "phase_entries": tuple(phase["entries"] for phase in plain["phases"]),
+            "is_rings": "cap" in plain,
+            "plain": dict(plain),
+        }
+        return cls(**_fields_of(cls, plain, **typed))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanRecord:
+    """Where the patterns came from. Patterns that were handed to an `Indexer` directly have only the first three.
+
+    Attributes:
+        points: How many were expected; None if the map could grow.
+        hexagonal: Whether odd rows are shifted right by half a step.
+        step_um: The distances between columns and between rows, in micrometres, if they are known.
+        name: The name of the scan's file.
+        path: Where that was, from the root.
+        options: The `name`, `map_shape` and `hexagonal` of the `ScanOptions` with which it was opened.
+        format: Its format, in words.
+        pattern_shape: The camera's rows and columns.
+        map_columns: The width of the map, if it was known at the start.
+        geometry: The fields of a `Detector` that the file states.
+        warnings: What the reader found doubtful in the file.
+        static_background: Where the static background came from: "file", "given", "mean" or "none".
+        flip: How the patterns were flipped as they were read; see `ScanOptions`.
+        invert_contrast: Whether they were inverted.
+        scan_rotation_deg: The angle from the top of the map to the sample's X, anticlockwise. It is 0 unless the
+            scan's file or the reference states another.
+        plain: All this as it is stored, with any further values that the caller gave.
+    """
+
+    points: int | None
+    hexagonal: bool
+    step_um: tuple[float, float] | None
+    name: str | None = None
+    path: str | None = None
+    options: dict[str, Any] | None = None
+    format: str | None = None
+    pattern_shape: list[int] | None = None
+    map_columns: int | None = None
+    geometry: dict[str, Any] | None = None
+    warnings: list[str] | None = None
+    static_background: str | None = None
+    flip: str | None = None
+    invert_contrast: bool = False
+    scan_rotation_deg: float = 0.0
+    plain: dict[str, Any] = field(repr=False)
+
+    @classmethod
+    def of(cls, grid: MapGrid | None, hexagonal: bool, details: Mapping[str, Any]) -> Self:
+        """The record of a map whose positions are `grid`, if they are known, with plain values about its source."""
+        layout = {
+            "points": None if grid is None else len(grid),
+            "hexagonal": hexagonal,
+            "step_um": None if grid is None else grid.step_um,
+        }
+        return cls.from_plain({**layout, **details})
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
+        """From the stored values."""
+        step_um = tuple(plain["step_um"]) if isinstance(plain["step_um"], list | tuple) else None
+        return cls(**_fields_of(cls, plain, step_um=step_um, plain=dict(plain)))
+
+    def with_step(self, step_um: tuple[float, float] | None) -> Self:
+        """The record with another step."""
+        return self.from_plain(self.plain | {"step_um": step_um})
+
+    def with_fallback_rotation(self, scan_rotation_deg: float | None) -> Self:
+        """The record with this scan rotation, unless one has been stated already."""
+        return self.from_plain(_stated_rotation(scan_rotation_deg) | self.plain)
+
+
+def _stated_rotation(scan_rotation_deg: float | None) -> dict[str, float]:
+    """The stored value of a scan rotation. One that is not stated is not stored."""
+    return {} if scan_rotation_deg is None else {"scan_rotation_deg": float(scan_rotation_deg)}
+
+
+def scan_details(scan: Scan, grid: MapGrid | None, static_background: str, doubts: list[str]) -> dict[str, Any]:
+    """What a `ScanRecord` holds about a scan's file. `doubts` are warnings to add to the reader's own."""
+    map_shape = scan.options.map_shape
+    return {
+        "name": scan.path.name if scan.path else None,
+        "path": str(scan.path.absolute()) if scan.path else None,
+        "options": {
+            "name": scan.options.name,
+            "map_shape": [int(side) for side in map_shape] if map_shape else None,
+            "hexagonal": scan.options.hexagonal,
+        },
+        "format": scan.format,
+        "pattern_shape": list(scan.pattern_shape),
+        "map_columns": None if grid is None else grid.shape[1],
+        "geometry": scan.metadata.geometry,
+        "warnings": scan.metadata.warnings + doubts,
+        "static_background": static_background,
+        "flip": scan.options.flip,
+        "invert_contrast": scan.options.invert_contrast,
+        **_stated_rotation(scan.metadata.scan_rotation_deg),
+    }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Agreement:
+    """How closely an approximate search follows exact search on the same points.
+
+    Recall is over the points that exact search indexes, since the matches of the others are noise.
+
+    Attributes:
+        points: How many were compared.
+        same_answer: The fraction that neither indexes, or that both give one phase and orientations within 0.5°.
+        same_answer_interval: Its 95% confidence interval, low and high.
+        same_phase: The fraction with the same phase.
+        recall_at_1: The fraction with the same best match; None if exact search indexes no point.
+        recall_at_k: The mean fraction of the true k best matches that were found; None likewise.
+        median_change_deg: The median misorientation between the two answers; None if no point has both.
+        p99_change_deg: Its 99th percentile.
+    """
+
+    points: int
+    same_answer: float
+    same_answer_interval: list[float]
+    same_phase: float
+    recall_at_1: float | None
+    recall_at_k: float | None
+    median_change_deg: float | None
+    p99_change_deg: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReferenceRecord:
+    """How the result stands against another program's orientations.
+
+    Attributes:
+        source: Where those came from.
+        points: How many points both have indexed.
+        same_phase: How many of those have the same phase.
+        median_deg: Their median misorientation; None if there are none.
+        within_2_deg: How many of them agree within 2°.
+        offset: The constant rotation that explains the difference, as plain values; None if none does.
+    """
+
+    source: str
+    points: int
+    same_phase: int
+    median_deg: float | None
+    within_2_deg: int
+    offset: dict[str, Any] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class GeometryCheck:
+    """What a sample of the run's patterns says of its geometry. The centre is fitted only if there is a master pattern.
+
+    Attributes:
+        significance: The median significance of the sample's matches.
+        points: How many patterns the centre was fitted to.
+        pc: The centre that they fit best, in Bruker's convention.
+        pc_error: One standard deviation of its x, y and z.
+        fitted_significance: About what the significance of those patterns would be with that centre.
+        rotation_deg: The median angle by which the dictionary's centre rotates an orientation, if `pc` is right.
+        movement_deg: The most that is added to that by a movement of the centre across the map which the run did not
+            follow; None if the patterns show none.
+        flip: A further flip with which they match far better; see `ScanOptions`.
+        invert_contrast: Whether they match far better as negatives.
+    """
+
+    significance: float
+    points: int = 0
+    pc: list[float] | None = None
+    pc_error: list[float] | None = None
+    fitted_significance: float | None = None
+    rotation_deg: float | None = None
+    movement_deg: float | None = None
+    flip: str | None = None
+    invert_contrast: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunRecord:
+    """How a result was made. `IndexResult.run_record` gives it, and `help` on any part lists that part's fields.
+
+    Attributes:
+        settings: The settings, with every default filled in.
+        device: Where the search ran: "cpu", "gpu", or "cpu+gpu" if it was shared or resumed.
+        dictionary: The dictionary's name, fingerprint, phases and detector.
+        scan: The scan's name, format, step and stated geometry.
+        audit: How a sample of the points agreed with exact search; None if there was no audit.
+        reference: How the orientations agree with another program's; None if there were none.
+        geometry_check: The pattern centre that a sample of the patterns fits; None if no sample was tested.
+        geometry: With a ring dictionary: the geometry that was fitted or stated, and its uncertainty.
+        region: The region to which the run was limited; None if it had the whole scan.
+        vendor: The vendor's map from which it took some of its points; None if it took none.
+        update: How its phases differ from those of the result that it updated; None if it updated none.
+    """
+
+    settings: SettingsRecord
+    device: str
+    dictionary: DictionaryRecord
+    scan: ScanRecord
+    audit: Agreement | None = None
+    reference: ReferenceRecord | None = None
+    geometry_check: GeometryCheck | None = None
+    geometry: ScanGeometry | None = None
+    region: RegionRecord | None = None
+    vendor: VendorRecord | None = None
+    update: UpdateRecord | None = None
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
+        """Give names and types to stored values.
+
+        Args:
+            plain: An `IndexResult.run`.
+
+        Returns:
+            The record.
+        """
+        return cls(
+            settings=SettingsRecord.from_plain(plain["settings"]),
+            device=plain["device"],
+            dictionary=DictionaryRecord.from_plain(plain["dictionary"]),
+            scan=ScanRecord.from_plain(plain["scan"]),
+            audit=_typed(Agreement, plain.get("audit")),
+            reference=_typed(ReferenceRecord, plain.get("reference")),
+            geometry_check=_typed(GeometryCheck, plain.get("geometry_check")),
+            geometry=ScanGeometry.from_plain(plain["geometry"]) if plain.get("geometry") else None,
+            region=_typed(RegionRecord, plain.get("region")),
+            vendor=_typed(VendorRecord, plain.get("vendor")),
+            update=_typed(UpdateRecord, plain.get("update")),
+        )
+
+    def as_plain(self) -> dict[str, Any]:
+        """The record as plain values, ready for JSON."""
+        plain = {
+            "settings": asdict(self.settings),
+            "device": self.device,
+            "dictionary": self.dictionary.plain,
+            "scan": self.scan.plain,
+        }
+        for name in ("audit", "reference", "geometry_check", "geometry", "region", "vendor", "update"):
+            if part := getattr(self, name):
+                plain[name] = asdict(part)
+        return plain

@@ -1,0 +1,231 @@
+"""An indexed map."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from indexsvc.arrays import Array
+from indexsvc.crystal import Phase, quaternions_from_euler
+from indexsvc.forward import Detector
+from indexsvc_client.classification.decision_tree import PixelClass, Thresholds
+from indexsvc_client.classification.grains import Grains
+from indexsvc_client.grid.map_grid import MapGrid
+from indexsvc_client.result.origin import Origin
+from indexsvc_client.result.record import DictionaryRecord, RunRecord, ScanRecord
+from indexsvc_client.result.sources import Sources
+
+#: What draws a result in a notebook, by MIME type. That needs the layers above, so the package's front adds it.
+NOTEBOOK_VIEWS: dict[str, Callable[["IndexResult"], str]] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """A typical pattern of each class, kept so that the report needs neither the scan nor the dictionary.
+
+    Attributes:
+        point: (examples,): each one's number in the result.
+        measured: float32 (examples, rows, columns): the pattern, binned to the dictionary's shape.
+        prepared: The same after preparation; NaN outside the mask.
+        best_match: The entry that matched it best; NaN outside the mask, or everywhere if there was none.
+    """
+
+    point: Array
+    measured: Array
+    prepared: Array
+    best_match: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class IndexResult:
+    """An indexed map. Each array has one row for each point, in scan order, and is float32 unless it says otherwise.
+
+    A point that is not indexed has phase −1, and NaN for all that follows from an orientation. A point that was taken
+    from the vendor's map has a phase, an orientation, a class, a grain and the run's `pc`, and NaN or −1 for the rest.
+
+    Attributes:
+        row: int32 (points,): the point's row on the map, from 0.
+        col: int32 (points,): its column.
+        phase: int32 (points,): its place in `phases`.
+        euler_rad: float64 (points, 3): Bunge angles in radians, in the frame of EMsoft, kikuchipy and EDAX.
+        score: (points,): the normalised inner product with the best match, from −1 to 1.
+        significance: (points,): that score over the spread of the pattern's scores. Chance reaches about 5.
+        rival_score: (points,): the score of the best competing solution among the 40 best; NaN if there is none.
+        neighbor_ids: int32 (points, k): the best matches in the dictionary, best first. −1 is none.
+        neighbor_scores: (points, k): their scores.
+        mean_similarity: (points,): how much the pattern looks like the scan's background, from 0 to 1.
+        smooth_share: (points,): the fraction of its departure from that background that is smooth.
+        neighborhood_similarity: (points,): the fraction of its matches in common with adjacent indexed points.
+        pixel_class: uint8 (points,): its `PixelClass`.
+        kappa: (points,): the concentration κ of the von Mises-Fisher fit to its matches.
+        spread_deg: (points,): the scatter of those matches in degrees, 2 arccos(1 − 1/κ).
+        error_deg: (points,): a 95% bound on the orientation's error, in degrees. Of the errors of geometry it covers
+            only those of a fit. Unrefined, it reaches to a close competing solution, and is NaN in raw space and
+            in the ivf mode.
+        grain_id: int32 (points,): its row in `grains`, or −1.
+        background_moments: (points, 25): the pattern's coordinates among smooth backgrounds.
+        raw_mean_similarity: (points,): equation 3 of Chen et al. (2015) itself. None in older files, and NaN for points
+            from an older journal.
+        pattern_quality: (points,): the correlation between adjacent pixels of the prepared pattern: about 0 for noise,
+            and above 0.5 for clean bands. It does not depend on the match. None in older files, as `probability` is.
+        pc: float64 (points, 3): the pattern centre with which the point was indexed, in Bruker's convention. NaN for an
+            imported dictionary with no geometry, and None in older files.
+        refined_score: (points,): the correlation after refinement. This and the next six are None without it.
+        unrefined_phase: int32 (points,): the phase before refinement.
+        unrefined_euler_rad: float64 (points, 3): the angles before refinement.
+        runner_up_phase: int32 (points,): the phase of the best competing solution after refinement, or −1.
+        runner_up_euler_rad: float64 (points, 3): its angles.
+        runner_up_margin: (points,): how far its score is below `refined_score`.
+        probability: (points,): that the phase and the variant are right, if the dictionary has the right phase.
+        blur_deg: (points,): with `refine_shape`, the σ of the pattern's blur beyond the master pattern's, in degrees.
+        second_phase: int32 (points,): with `overlap`, the phase of a second crystal in the pattern, or −1.
+        second_euler_rad: float64 (points, 3): its angles.
+        second_fraction: (points,): its part of the band contrast, from 0.1 to 0.5; or 0 if there is none.
+        reference_misorientation_deg: (points,): the angle to another program's orientation; None with no reference.
+        origin: uint8 (points,): its `Origin`. None unless the run took the vendor's points or updated a result.
+        grains: Each grain's phase, size, mean orientation and spread.
+        examples: A typical pattern of each class, for the report; None if the scan could not be read again.
+        sources: The detector mask, the static background and small master patterns, with which the viewer prepares and
+            simulates patterns. None in older files, and if the patterns were handed to an `Indexer`.
+        thresholds: The thresholds that the decision tree used.
+        run: How it was made, as the plain values that are stored. `run_record` has the same with names and types.
+        warnings: Reasons to doubt it, in words.
+
+    Example:
+        >>> from indexsvc_client import load_result
+        >>> result = load_result("result.h5")
+        >>> result.euler_rad.reshape(*result.grid.shape, 3).shape
+        (3, 3, 3)
+        >>> result.run_record.settings.k
+        40
+    """
+
+    row: Array
+    col: Array
+    phase: Array
+    euler_rad: Array
+    score: Array
+    significance: Array
+    rival_score: Array
+    neighbor_ids: Array
+    neighbor_scores: Array
+    mean_similarity: Array
+    smooth_share: Array
+    neighborhood_similarity: Array
+    pixel_class: Array
+    kappa: Array
+    spread_deg: Array
+    error_deg: Array
+    grain_id: Array
+    background_moments: Array
+    raw_mean_similarity: Array | None = None
+    pattern_quality: Array | None = None
+    pc: Array | None = None
+    refined_score: Array | None = None
+    unrefined_phase: Array | None = None
+    unrefined_euler_rad: Array | None = None
+    runner_up_phase: Array | None = None
+    runner_up_euler_rad: Array | None = None
+    runner_up_margin: Array | None = None
+    probability: Array | None = None
+    blur_deg: Array | None = None
+    second_phase: Array | None = None
+    second_euler_rad: Array | None = None
+    second_fraction: Array | None = None
+    reference_misorientation_deg: Array | None = None
+    origin: Array | None = None
+    grains: Grains
+    examples: Examples | None = None
+    sources: Sources | None = None
+    thresholds: Thresholds
+    run: dict[str, Any]
+    warnings: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __repr__(self) -> str:
+        names = ", ".join(phase.name for phase in self.phases)
+        counts = f"{len(self):,} points, {np.count_nonzero(self.indexed):,} indexed"
+        return f"<IndexResult of {names}: {counts}; grains: {len(self.grains):,}; warnings: {len(self.warnings)}>"
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows: a summary and a map."""
+        return NOTEBOOK_VIEWS["text/html"](self)
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """Every array that has a row for each point, by its name."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+    @property
+    def run_record(self) -> RunRecord:
+        """How it was made: the settings, the dictionary, the scan, the audit and the comparison with a reference."""
+        return RunRecord.from_plain(self.run)
+
+    @property
+    def phases(self) -> tuple[Phase, ...]:
+        """The dictionary's phases, in the order of the numbers in `phase`."""
+        return DictionaryRecord.from_plain(self.run["dictionary"]).phases
+
+    @property
+    def detector(self) -> Detector | None:
+        """The dictionary's geometry; None if it was imported without one."""
+        return DictionaryRecord.from_plain(self.run["dictionary"]).detector
+
+    @property
+    def grid(self) -> MapGrid:
+        """Where the points lie on the map."""
+        scan = ScanRecord.from_plain(self.run["scan"])
+        return MapGrid(self.row, self.col, scan.hexagonal, scan.step_um)
+
+    @property
+    def indexed(self) -> Array:
+        """Which points have a phase and an orientation: bool (points,)."""
+        return self.phase >= 0
+
+    @property
+    def orientations(self) -> Array:
+        """The orientations as unit quaternions (points, 4), scalar first; NaN where a point is not indexed."""
+        return quaternions_from_euler(self.euler_rad)
+
+    def summary(self) -> dict[str, Any]:
+        """The result in figures, with `run` and the warnings, as plain values that are ready for JSON."""
+        indexed = self.indexed
+        counts = np.bincount(self.pixel_class, minlength=len(PixelClass))
+
+        def median(values: Array) -> float | None:
+            known = values[indexed & np.isfinite(values)]
+            return float(np.median(known)) if len(known) else None
+
+        origins = {}
+        if self.origin is not None:
+            origins["origins"] = {kind.name.lower(): int(np.count_nonzero(self.origin == kind)) for kind in Origin}
+        return {
+            "points": len(self),
+            "map_shape": list(self.grid.shape),
+            "indexed": int(indexed.sum()),
+            "median_score": median(self.score),
+            "median_significance": median(self.significance),
+            "median_error_deg": median(self.error_deg),
+            "classes": {kind.name.lower(): int(counts[kind]) for kind in PixelClass},
+            "phase_points": np.bincount(self.phase[indexed], minlength=len(self.phases)).tolist(),
+            **origins,
+            "grains": len(self.grains),
+            "thresholds": vars(self.thresholds),
+            **self.run,
+            "warnings": list(self.warnings),
+        }
+
+
+def with_record(result: IndexResult, **parts: Any) -> IndexResult:
+    """The result with these parts of its `RunRecord` replaced. All else in `run` stays as it is."""
+    plain = replace(result.run_record, **parts).as_plain()
+    return replace(result, run=result.run | {name: plain[name] for name in parts})
+
+
+def with_warnings(result: IndexResult, *warnings: str) -> IndexResult:
+    """The result with more warnings, after its own."""
+    return replace(result, warnings=(*result.warnings, *warnings))

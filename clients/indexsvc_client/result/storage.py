@@ -1,0 +1,164 @@
+"""The result file. docs/formats.md describes it."""
+
+import json
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from indexsvc import __version__
+from indexsvc.errors import FormatError, InputError
+from indexsvc.files import PathLike, check_version, first_bytes, has_hdf5_format, open_hdf5, reading
+from indexsvc.guard import OutputKind
+from indexsvc_client.classification.decision_tree import PixelClass, Thresholds
+from indexsvc_client.classification.grains import Grains
+from indexsvc_client.result import journal
+from indexsvc_client.result.origin import Origin
+from indexsvc_client.result.record import RunRecord
+from indexsvc_client.result.result import Examples, IndexResult
+from indexsvc_client.result.sources import Sources
+
+FORMAT = "indexsvc result"
+FORMAT_VERSION = 1
+# These datasets carry the names of their values.
+_ENUM_TYPES = {
+    name: h5py.enum_dtype({kind.name.lower(): kind.value for kind in kinds}, basetype="u1")
+    for name, kinds in (("pixel_class", PixelClass), ("origin", Origin))
+}
+_GROUPS: dict[str, Any] = {"grains": Grains, "examples": Examples, "sources": Sources}
+_ATTRIBUTE_FIELDS = ("thresholds", "run", "warnings")
+
+
+def is_journal(path: PathLike) -> bool:
+    """Whether a file is the journal of an unfinished run. A `FormatError` says why it cannot be read."""
+    return first_bytes(path, len(journal.MAGIC)) == journal.MAGIC
+
+
+def is_result(path: PathLike) -> bool:
+    """Whether there is a result, or the journal of an unfinished one, at this path."""
+    try:
+        return is_journal(path) or has_hdf5_format(path, FORMAT)
+    except FormatError:
+        return False
+
+
+_RESULT = OutputKind("an indexsvc result", is_result)
+
+
+def check_result_path(path: PathLike, argument: str = "out") -> None:
+    """Refuse an output path that is a folder or holds anything but a result. The error names `argument`."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{path} is a folder. A result is a file, such as {target / 'result.h5'}.")
+    _RESULT.check(path, argument)
+
+
+def save_result(result: IndexResult, path: PathLike) -> None:
+    """Write a result as an HDF5 file. An earlier result there is replaced only once the new one is whole.
+
+    Args:
+        result: The result.
+        path: The file, such as "result.h5". Its folder is made if need be.
+
+    Raises:
+        InputError: Something other than a result is at `path`.
+        StorageError: The file cannot be written.
+    """
+    write_result(result, path, keep_because=None)
+
+
+def write_result(result: IndexResult, path: PathLike, keep_because: str | None) -> None:
+    """`save_result`, with a reason to keep an earlier result as a backup. A journal at `path` is always kept."""
+    check_result_path(path, "path")
+    if is_result(path) and is_journal(path):
+        keep_because = "is the journal of an unfinished run"
+    # Through a Python file, a full disk is an ordinary OSError. HDF5's own driver can fail again as it closes, and
+    # crash.
+    with _RESULT.replacing(path, keep_because) as scratch, scratch.open("w+b") as stream:
+        guarded = _FirstErrorFile(stream)
+        with h5py.File(guarded, "w") as file:
+            file.attrs.update(_attributes(result))
+            for name, values in result.arrays.items():
+                file.create_dataset(name, data=values, dtype=_ENUM_TYPES.get(name))
+            for group in _GROUPS:
+                if (content := getattr(result, group)) is not None:
+                    for name, values in vars(content).items():
+                        file[f"{group}/{name}"] = values
+        if guarded.error:
+            raise guarded.error
+
+
+def _attributes(result: IndexResult) -> dict[str, Any]:
+    record = result.run_record
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": f"indexsvc {__version__}",
+        "device": record.device,
+        "dictionary_fingerprint": record.dictionary.fingerprint,
+        **record.settings.single_values(),
+        **{f"{name}_threshold": value for name, value in vars(result.thresholds).items() if value is not None},
+        "run": json.dumps(result.run),
+        "warnings": json.dumps(result.warnings),
+    }
+
+
+class _FirstErrorFile:
+    """A file that keeps its first write error to itself, so that HDF5 can close cleanly."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        def guarded(*arguments: Any) -> Any:
+            try:
+                return 0 if self.error else getattr(self._stream, name)(*arguments)
+            except OSError as error:
+                self.error = error
+                return 0
+
+        return guarded
+
+
+def _check_format(file: h5py.File, path: PathLike) -> None:
+    if str(file.attrs.get("format")) != FORMAT:
+        raise FormatError(f"{path} is not an indexsvc result.")
+    check_version(path, file.attrs["format_version"], FORMAT_VERSION)
+
+
+def read_record(path: PathLike) -> RunRecord:
+    """Read how a result was made, without its points."""
+    with open_hdf5(path) as file, reading(path, "a result"):
+        _check_format(file, path)
+        return RunRecord.from_plain(json.loads(file.attrs["run"]))
+
+
+def read_result_file(path: PathLike) -> IndexResult:
+    """Read what `save_result` wrote."""
+    with open_hdf5(path) as file, reading(path, "a result"):
+        _check_format(file, path)
+
+        datasets = [field for field in fields(IndexResult) if field.name not in (*_ATTRIBUTE_FIELDS, *_GROUPS)]
+        wanted = [field.name for field in datasets if field.default is MISSING or field.name in file]
+        values = {name: file[name][()] for name in wanted}
+        if any(len(array) != len(values["row"]) for array in values.values()):
+            raise FormatError(f"{path} is damaged: its datasets differ in length.")
+        values |= {name: values[name].astype(np.uint8) for name in _ENUM_TYPES if name in values}
+
+        if "grains" not in file and not (values["grain_id"] >= 0).any():  # Some files omit the group if it is empty.
+            values["grains"] = Grains.none()
+        for group, kind in _GROUPS.items():
+            if group in file:
+                values[group] = kind(**{field.name: file[group][field.name][()] for field in fields(kind)})
+        thresholds = {field.name: file.attrs.get(f"{field.name}_threshold") for field in fields(Thresholds)}
+        run = json.loads(file.attrs["run"])
+        RunRecord.from_plain(run)  # A damaged record is refused here, and not when it is first used.
+        return IndexResult(
+            **values,
+            thresholds=Thresholds(**{name: float(value) for name, value in thresholds.items() if value is not None}),
+            run=run,
+            warnings=tuple(json.loads(file.attrs["warnings"])),
+        )

@@ -1,0 +1,71 @@
+"""Correcting the points that a live or a resumed run indexed with another geometry than its final one."""
+
+import numpy as np
+
+from indexsvc.arrays import Array
+from indexsvc.crystal import euler_from_quaternions, quaternions_from_euler, to_fundamental_zone
+from indexsvc.crystal.rotations import multiply, quaternions_from_matrices, quaternions_from_vectors
+from indexsvc.progress import Progress
+from indexsvc_client.grid.map_grid import position_keys
+from indexsvc_client.io.scans import Scan
+from indexsvc_client.result.table import Columns, PointTable
+from indexsvc_client.run.batches import scan_batches
+from indexsvc_client.run.indexer import Indexer
+from indexsvc_client.run.intake import Piece
+
+#: A centre that was off by no more than this has only rotated the orientation, to within about 0.02°.
+_ROTATES_ONLY = 0.002
+#: The columns of Bunge angles, each with that of its phase.
+_ORIENTATIONS = {
+    "euler_rad": "phase",
+    "unrefined_euler_rad": "unrefined_phase",
+    "runner_up_euler_rad": "runner_up_phase",
+    "second_euler_rad": "second_phase",
+}
+
+
+def amended_points(indexer: Indexer, scan: Scan | None, progress: Progress) -> Columns:
+    """A run's points in scan order, as they are with its present geometry. The journal keeps them as they were.
+
+    A point whose centre was nearly right is rotated. Any other is read from the scan and indexed again, if it can be.
+    """
+    points = indexer.points()
+    geometry = indexer.geometry
+    begun = indexer.run_record.dictionary.detector
+    if geometry is None or begun is None:
+        return points
+    centres = indexer.centres(points["row"], points["col"])
+    errors = centres - points["pc"]
+    to_new_tilts = begun.to_sample() @ geometry.detector.to_sample().T
+    if not errors.any() and np.allclose(to_new_tilts, np.eye(3), rtol=0, atol=1e-12):
+        return points
+
+    points = {name: values.copy() for name, values in points.items()}
+    far = np.abs(errors).max(axis=1) > (_ROTATES_ONLY if geometry.coupling else 0)
+    if scan is not None and far.any():
+        errors[_index_again(points, far, indexer, scan, progress)] = 0
+    rotations = quaternions_from_matrices(to_new_tilts[None])
+    if geometry.coupling:
+        rotations = multiply(rotations, quaternions_from_vectors(-errors @ np.transpose(geometry.coupling)))
+    for name in _ORIENTATIONS.keys() & points.keys():
+        rotated = multiply(quaternions_from_euler(points[name]), rotations)
+        for number, phase in enumerate(indexer.run_record.dictionary.phases):
+            own = points[_ORIENTATIONS[name]] == number
+            points[name][own] = euler_from_quaternions(to_fundamental_zone(rotated[own], phase.symmetry))
+    return points | {"pc": centres}
+
+
+def _index_again(points: Columns, chosen: Array, indexer: Indexer, scan: Scan, progress: Progress) -> Array:
+    """Replace the chosen points, bool (points,), by indexing their patterns. Return the numbers of those replaced."""
+    keys = position_keys(points["row"], points["col"])
+    wanted = np.isin(position_keys(scan.grid.row, scan.grid.col), keys[chosen])[: scan.stored]
+    table = PointTable()
+    for batch in scan_batches(scan, indexer.prepare, indexer.settings, wanted):
+        table.append(indexer.rows_of(*Piece.of(batch)))
+        progress("Correcting the first points", len(table), int(wanted.sum()))
+    if not len(table):
+        return np.zeros(0, int)
+    numbers = np.searchsorted(keys, position_keys(table["row"], table["col"]))
+    for name, values in points.items():
+        values[numbers] = table[name]
+    return numbers

@@ -1,0 +1,37 @@
+"""Loading a result. An unfinished run has only its points, so its map is analysed as it is loaded."""
+
+from pathlib import Path
+
+from indexsvc.errors import FormatError
+from indexsvc.files import PathLike
+from indexsvc_client.result.journal import journal_path, read_journal
+from indexsvc_client.result.result import IndexResult
+from indexsvc_client.result.storage import is_journal, read_result_file
+from indexsvc_client.stages.driver import analyze_map
+
+
+def load_result(path: PathLike) -> IndexResult:
+    """Read a result file, or the points that an unfinished run has stored so far.
+
+    Args:
+        path: A result such as "result.h5", or a journal such as "result.h5.partial".
+
+    Returns:
+        The result, whole in memory.
+
+    Raises:
+        FormatError: The file is missing, damaged, not a result, or from a newer indexsvc.
+
+    Example:
+        >>> from indexsvc_client import load_result
+        >>> int(load_result("result.h5").indexed.sum())
+        9
+    """
+    if not Path(path).exists() and journal_path(path).exists():
+        raise FormatError(f"{path} was not finished. Finish it with `resume=True`, or read {journal_path(path)}.")
+    if not is_journal(path):
+        return read_result_file(path)
+    record, points, _ = read_journal(Path(path))
+    if record is None or not len(points):
+        raise FormatError(f"{path} holds no points yet.")
+    return analyze_map(points.in_scan_order(), record)

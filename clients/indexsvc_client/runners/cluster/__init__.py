@@ -1,5 +1,0 @@
-"""Indexing the tiles of a scan on Dask workers. Dask is an extra, and is imported only when a `Cluster` is made."""
-
-from indexsvc_client.runners.cluster.dispatch import Cluster
-
-__all__ = ["Cluster"]

@@ -1,8 +1,0 @@
-"""Runs that search only some of a scan's points, and take the rest from the vendor's map or from an earlier result."""
-
-from indexsvc_client.runners.partial.plan import Plan
-from indexsvc_client.runners.partial.selection import Region, Selection
-from indexsvc_client.runners.partial.update import Earlier
-from indexsvc_client.runners.partial.vendor import plan_selection
-
-__all__ = ["Earlier", "Plan", "Region", "Selection", "plan_selection"]
