@@ -54,6 +54,13 @@ class DictionaryChangedError(IndexsvcError):
     """
 
 
+class CancelledError(IndexsvcError):
+    """A run was cancelled before it had indexed any point.
+
+    A run that is cancelled later raises nothing: it ends with the points so far.
+    """
+
+
 class DeviceError(IndexsvcError):
     """The requested device is absent, too old, too small or faulty.
 

@@ -27,6 +27,7 @@ LAYERS = [
     "indexsvc.search",
     "indexsvc.wire",
     "indexsvc.server",
+    "indexsvc_client.findings",
     "indexsvc_client.grid",
     "indexsvc_client.io.vendor_maps",
     "indexsvc_client.io.scans",
@@ -47,6 +48,7 @@ LAYERS = [
     "indexsvc_client.viewer",
     "indexsvc_client.outputs",
     "indexsvc_client.simulation",
+    "indexsvc_client.compat",
     "indexsvc_cli.common",
     "indexsvc_cli",
 ]

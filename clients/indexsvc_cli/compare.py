@@ -1,5 +1,6 @@
 """`indexsvc compare`: compare approximate with exact search on a sample of a scan."""
 
+import functools
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,9 @@ from indexsvc_cli.common.console import note, print_columns, print_json, print_w
 from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import PATH, Numbers, json_option, scan_options
 from indexsvc_cli.common.outputs import with_flag_warnings
-from indexsvc_cli.common.rings import RingOptions, ring_options
+from indexsvc_cli.common.rings import RingOptions, opener, ring_options
 from indexsvc_cli.common.searcher import SearcherOptions, searcher_options
-from indexsvc_cli.common.settings import background_option, chosen_k, read_background, space_option
+from indexsvc_cli.common.settings import background_option, k_option, read_background, space_option
 from indexsvc_client import (
     ScanOptions,
     SearchOptions,
@@ -71,7 +72,7 @@ def _cells(trial: dict[str, Any]) -> list[str]:
 @click.option(
     "--nprobe", type=Numbers("N,N,...", int, None, "16,64"), help="For ivf.  [default: 1/256 to 1/4 of nlist]"
 )
-@click.option("-k", "--k", type=int, help="How many neighbours to find.  [default: 40]")
+@k_option
 @space_option
 @background_option
 @scan_options
@@ -86,7 +87,7 @@ def command(
     effort: tuple[float, ...] | None,
     nlist: tuple[int, ...] | None,
     nprobe: tuple[int, ...] | None,
-    k: int | None,
+    k: int,
     space: str,
     background: str,
     scan_options: ScanOptions,
@@ -94,16 +95,13 @@ def command(
 ) -> None:
     """Compare approximate with exact search on a sample of a scan, and name the quickest setting that is enough."""
     check_output(out, "study")
-    with (
-        reporting() as progress,
-        open_scan(path, scan_options) as scan,
-        rings.source(source, path, scan_options, progress).open() as searcher,
-    ):
-        trials = usual_trials(searcher.description, effort, nlist, nprobe, space=space)
-        search = SearchOptions(k=chosen_k(k, searcher.description.entries), space=space)
-        settings = Settings(search=search, fit_background=background != "none", geometry=rings.stated())
-        static = read_background(background, scan_options)
-        study = compare_searches(scan, searcher, trials, settings, sample=sample, background=static, progress=progress)
+    settings = Settings(search=SearchOptions(k=k, space=space), geometry=rings.stated())
+    job = rings.job(path, source, scan_options, background=read_background(background, scan_options))
+    trials = functools.partial(usual_trials, efforts=effort, nlists=nlist, nprobes=nprobe, space=space)
+    with reporting() as progress, open_scan(path, scan_options) as scan, opener(job, source)() as searcher:
+        study = compare_searches(
+            scan, searcher, trials, settings, sample=sample, background=job.background, mask=job.mask, progress=progress
+        )
     study = replace(study, exact=with_flag_warnings(study.exact))
     if as_json:
         print_json(study.summary(recall))

@@ -15,19 +15,20 @@ from indexsvc.forward import Detector
 from indexsvc.forward.dynamical import MasterSettings
 from indexsvc.guard import OutputKind
 from indexsvc.server import Server
-from indexsvc_cli.common.console import print_table, reporting
+from indexsvc_cli.common.console import print_table, reporting, showing
 from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.masters import simulated_master
 from indexsvc_cli.common.options import PATH
 from indexsvc_cli.common.outputs import draw_beside
 from indexsvc_client import (
     IndexResult,
+    Job,
     Microstructure,
     PixelClass,
+    Run,
     SimulatedScan,
     connect,
     describe,
-    index_scan,
 )
 
 _MASTER = MasterSettings(side=201, energies=6, electrons=200_000)
@@ -79,7 +80,7 @@ def command(out: Path) -> None:
         build_ring_dictionary(master, out / "nickel", progress=progress)
         progress("Starting a server", 0, 0)
         with Server([out / "nickel"], "127.0.0.1:0") as server, connect(server.address) as client:
-            result = index_scan(out / "scan.npy", client, out=out / "result.h5", progress=progress)
+            result = Run(Job(out / "scan.npy", out=out / "result.h5"), client, on_event=showing(progress)).execute()
         progress("Drawing", 0, 0)
         report = draw_beside(result, out / "result.h5")
     print_table(describe(result))

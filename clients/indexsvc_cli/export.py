@@ -18,9 +18,12 @@ from indexsvc_client import check_output, export_result, load_result
 @click.option("--step", type=float, metavar="MICRONS", help="The map's step, if the scan had none or a wrong one.")
 @click.option("--scan", type=PATH, metavar="SCAN", help="For a copy: the scan, if it has moved.")
 @click.option("--patterns", is_flag=True, help="For a copy: keep the patterns in it.")
+@click.option("--per-point", is_flag=True, help="For a .csv: a line for each point, and not for each grain.")
 @click.option("--force", is_flag=True, help="Replace a file that another program wrote, and keep it as a backup.")
-def command(path: Path, out: Path, step: float | None, scan: Path | None, patterns: bool, force: bool) -> None:
-    """Write a result as .ang, .ctf or orix's .h5, each in its own frame, or its grains as .csv.
+def command(
+    path: Path, out: Path, step: float | None, scan: Path | None, patterns: bool, per_point: bool, force: bool
+) -> None:
+    """Write a result as .ang, .ctf or orix's .h5, each in its own frame, or its grains or points as .csv.
 
     An .h5oina or .oh5 is a copy of the scan's own file with the new phases and orientations. The original is only
     read. No vendor's program has opened such a copy.
@@ -34,6 +37,6 @@ def command(path: Path, out: Path, step: float | None, scan: Path | None, patter
         except InputError as error:
             raise InputError(f"{error} Or add --force.") from error
     with reporting():
-        export_result(result, out, step, scan=scan, patterns=patterns)
+        export_result(result, out, step, scan=scan, patterns=patterns, per_point=per_point)
     click.echo(f"Wrote {out}.")
     print_warnings(result.warnings)

@@ -15,7 +15,7 @@ from indexsvc_cli.common.console import note, print_json, print_table, print_war
 from indexsvc_cli.common.flags import with_flags
 from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import PATH, json_option, scan_options
-from indexsvc_cli.common.rings import RingOptions, ring_options
+from indexsvc_cli.common.rings import RingOptions, opener, ring_options
 from indexsvc_cli.common.searcher import SearcherOptions, searcher_options
 from indexsvc_cli.common.settings import background_option, read_background
 from indexsvc_client import ScanOptions, identify_phases, open_scan
@@ -57,9 +57,12 @@ def command(
             library = list(names)
         if len(names) > MAX_PHASES:
             raise InputError(f"That is {len(names)} phases. At most {MAX_PHASES} can be tried at once.")
-        with replace(rings, phases=names).source(source, path, scan_options, progress).open() as searcher:
+        job = replace(rings, phases=names).job(path, source, scan_options)
+        with opener(job, source)() as searcher:
             static = read_background(background, scan_options)
-            identified = identify_phases(scan, searcher, geometry, points=points, background=static, progress=progress)
+            identified = identify_phases(
+                scan, searcher, geometry, points=points, background=static, mask=job.mask, progress=progress
+            )
     if rings.both_hands:
         library += [name for name, phase in zip(names, identified.candidates, strict=False) if phase.is_chiral]
 
@@ -90,10 +93,11 @@ def _on_server(source: SearcherOptions, names: tuple[str, ...]) -> list[str]:
     with source.access.connect(str(source.server), None, source.patience) as client:
         descriptions = {name: client.using(name).description for name in names or client.dictionaries()}
     if not names:
-        grids = Counter(description.grid for description in descriptions.values() if description.cap)
+        for_any_detector = {name: one.grid for name, one in descriptions.items() if one.grid and not one.detector}
+        grids = Counter(for_any_detector.values())
         if not grids:
             raise InputError(f"{source.server} has no dictionary from indexsvc build --any-detector.")
-        names = tuple(name for name, own in descriptions.items() if own.cap and own.grid == grids.most_common(1)[0][0])
+        names = tuple(name for name, grid in for_any_detector.items() if grid == grids.most_common(1)[0][0])
         if left_out := [name for name in descriptions if name not in names]:
             note(f"Not tried, being for one detector or of another grid: {', '.join(left_out)}.")
     return [name for name in names for _ in descriptions[name].phases]

@@ -2,36 +2,37 @@
 
 import logging
 import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 from indexsvc.errors import InputError
-from indexsvc_cli.common.console import note, print_table, print_warnings, reporting
+from indexsvc.progress import Progress
+from indexsvc_cli.common.console import note, print_table, print_warnings, reporting, showing
 from indexsvc_cli.common.flags import with_flags
 from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import PATH, reference_option, scan_options
 from indexsvc_cli.common.outputs import draw_beside, report_beside
 from indexsvc_cli.common.part import PartOptions, part_options
-from indexsvc_cli.common.rings import RingOptions, ring_options
+from indexsvc_cli.common.rings import RingOptions, opener, ring_options
 from indexsvc_cli.common.searcher import SearcherOptions, searcher_options
 from indexsvc_cli.common.settings import ModeOptions, SettingsOptions, mode_options, read_background, settings_options
 from indexsvc_client import (
     Cluster,
-    IndexResult,
+    Finished,
+    Job,
     LivePage,
+    Run,
     ScanOptions,
     Searcher,
     check_output,
     check_series,
     describe,
-    follow_scan,
-    index_scan,
     journal_path,
     open_scan,
     read_map,
@@ -60,7 +61,7 @@ from indexsvc_client import (
 @click.option(
     "--idle-timeout",
     metavar="SECONDS",
-    default=60.0,
+    default=float(Job.idle_s),
     show_default=True,
     help="With --follow: end after this long with no new pattern.",
 )
@@ -102,59 +103,67 @@ def command(
         raise InputError("--follow takes one scan, and no --scheduler. For more speed, give --server several replicas.")
     if reference and is_series:
         raise InputError("--reference is one map, so it takes one scan. Give it to indexsvc report afterwards.")
-    selection = part.arguments()
-    if follow and selection:
-        raise InputError("--follow indexes every point as it comes, so it takes no --region, --only or --update.")
     if part.update and is_series:
         raise InputError("--update is one result, so it takes one scan.")
     targets = _result_paths(paths, out)
-    geometry = rings.stated()
     for path in paths[1:]:  # A bad slice is refused now, not hours from now.
         open_scan(path, scan_options).close()
 
     with ExitStack() as resources:
-        # These are opened for the first scan that needs them, and serve the whole series.
-        searcher = None
-        cluster = None
+        with reporting():
+            job = rings.job(
+                paths[0],
+                source,
+                scan_options,
+                settings=analysis.settings(search, rings.stated()),
+                background=read_background(analysis.background, scan_options),
+                reference=read_map(reference) if reference else None,
+                follow=follow,
+                idle_s=idle_timeout,
+                resume=resume,
+                **part.arguments(),
+            )
+            # These serve the whole series.
+            searcher = resources.enter_context(opener(job, source)())
+            if resume and is_series:
+                check_series(targets, searcher, job.settings)
+            cluster = resources.enter_context(_start_cluster(scheduler, opener(job, source))) if scheduler else None
         for path, target in zip(paths, targets, strict=True):
-            with reporting() as progress, nullcontext() if follow else open_scan(path, scan_options) as scan:
-                if searcher is None:
-                    source = rings.source(source, path, scan_options, progress)
-                    searcher = resources.enter_context(source.open())
-                arguments: dict[str, Any] = {
-                    "settings": analysis.settings(searcher.description, search, geometry),
-                    "background": read_background(analysis.background, scan_options),
-                    "reference": read_map(reference) if reference else None,
-                    "out": target,
-                    "resume": resume,
-                    "progress": progress,
-                }
-                if resume and is_series and target == targets[0]:
-                    check_series(targets, searcher, arguments["settings"])
-                if scheduler and not cluster:
-                    cluster = resources.enter_context(_start_cluster(scheduler, source))
+            with reporting() as progress:
                 began = time.perf_counter()
-                earlier_ns = _modified_ns(target)
-                with _pointing_to_journal(target):
-                    if scan is None:
-                        result = _follow(
-                            path, searcher, page_port, options=scan_options, idle_s=idle_timeout, **arguments
-                        )
-                    else:
-                        result = index_scan(scan, searcher, cluster=cluster, **selection, **arguments)
-                written = f"Wrote {target} in {time.perf_counter() - began:.1f} s"
-                was_finished = resume and _modified_ns(target) == earlier_ns
+                finished = _run(replace(job, scan=path, out=target), searcher, cluster, progress, page_port)
+                written = f"Wrote {target} in {time.perf_counter() - began:.1f} s" if finished.is_new else None
                 # A finished run may have been stopped before it drew.
-                is_drawn = was_finished and _modified_ns(report_beside(target)) >= earlier_ns
-                if pictures and not is_drawn:
+                if pictures and (finished.is_new or _modified_ns(report_beside(target)) < _modified_ns(target)):
                     progress("Drawing", 0, 0)
-                    drawn = f"pictures and the report {draw_beside(result, target)}"
-                    written = f"Wrote {drawn}" if was_finished else f"{written}, with {drawn}"
-                elif was_finished:
-                    written = f"Already finished: {target}"
-            print_table(describe(result))
-            click.echo(f"{written}.")
-            print_warnings(result.warnings)
+                    drawn = f"pictures and the report {draw_beside(finished.result, target)}"
+                    written = f"{written}, with {drawn}" if written else f"Wrote {drawn}"
+            print_table(describe(finished.result))
+            click.echo(f"{written or f'Already finished: {target}'}.")
+            print_warnings(finished.result.warnings)
+
+
+def _run(job: Job, searcher: Searcher, cluster: Cluster | None, progress: Progress, page_port: int) -> Finished:
+    """Do a job, with its progress in the terminal, and if it is live on a page."""
+    endings = []
+    listeners: list[Callable[[Any], None]] = [showing(progress)]
+
+    def on_event(event: object) -> None:
+        if isinstance(event, Finished):
+            endings.append(event)
+        for listener in listeners:
+            listener(event)
+
+    run = Run(job, searcher, cluster=cluster, on_event=on_event)
+    with ExitStack() as resources:
+        resources.callback(_point_to_journal, journal_path(str(job.out)))
+        if job.follow:
+            page = resources.enter_context(LivePage(Path(str(job.scan)).name, (), page_port, wording=with_flags))
+            listeners.append(page.on_event)
+            resources.enter_context(_cancelling_on_signal(run))
+            note(f"Watch the map at {page.url}  Ctrl-C ends the run and writes the result.")
+        run.execute()
+    return endings[0]
 
 
 def _result_paths(paths: tuple[Path, ...], out: Path) -> list[Path]:
@@ -184,49 +193,35 @@ def _modified_ns(path: Path) -> int:
     return path.stat().st_mtime_ns if path.exists() else -1
 
 
-def _start_cluster(scheduler: str, source: SearcherOptions) -> Cluster:
-    cluster = Cluster(scheduler, source.absolute().open)
+def _start_cluster(scheduler: str, open_searcher: Callable[[], Searcher]) -> Cluster:
+    cluster = Cluster(scheduler, open_searcher)
     for name in ("distributed", "distributed.client"):  # They repeat our errors, with tracebacks.
         logging.getLogger(name).setLevel(logging.CRITICAL)
     return cluster
 
 
-@contextmanager
-def _pointing_to_journal(target: Path) -> Iterator[None]:
+def _point_to_journal(journal: Path) -> None:
     """However a run ends, say so if it has left points to resume from."""
-    try:
-        yield
-    finally:
-        if journal_path(target).exists():
-            note(f"The points so far are kept in {journal_path(target)}. Add --resume to carry on from them.")
-
-
-def _follow(path: Path, searcher: Searcher, port: int, **arguments: Any) -> IndexResult:
-    page = LivePage(path.name, searcher.description.phases, port, wording=with_flags)
-    with page, _stopping_on_signal() as stop:
-        note(f"Watch the map at {page.url}  Ctrl-C ends the run and writes the result.")
-        result = follow_scan(path, searcher, stop=stop, on_start=page.start, on_update=page.show, **arguments)
-        page.finish(result)
-        return result
+    if journal.exists():
+        note(f"The points so far are kept in {journal}. Add --resume to carry on from them.")
 
 
 @contextmanager
-def _stopping_on_signal() -> Iterator[threading.Event]:
-    """An event that the first Ctrl-C or SIGTERM sets. A second has its usual effect."""
-    stop = threading.Event()
-    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+def _cancelling_on_signal(run: Run) -> Iterator[None]:
+    """Let the first Ctrl-C or SIGTERM cancel the run. A second has its usual effect."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 
     def restore() -> None:
-        for number, handler in usual.items():
+        for number, handler in handlers.items():
             signal.signal(number, handler)
 
     def handle(*_: object) -> None:
         restore()
-        stop.set()
+        run.cancel()
 
-    for number in usual:
+    for number in handlers:
         signal.signal(number, handle)
     try:
-        yield stop
+        yield
     finally:
         restore()

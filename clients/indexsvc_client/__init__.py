@@ -1,12 +1,11 @@
 """The indexsvc client: search a dictionary, and turn its best matches into orientations and classes.
 
-    from indexsvc_client import embed_phases, index_scan, plot_ipf
+    from indexsvc_client import Job, Run, plot_ipf
 
-    with embed_phases("Ni") as searcher:
-        result = index_scan("scan.h5", searcher, out="result.h5")
+    result = Run(Job("scan.h5", "Ni", out="result.h5")).execute()
     plot_ipf(result)
 
-The names in `__all__` are the interface. To read the method, start with `pipeline/driver.py`.
+The names in `__all__` are the interface. To read the method, start with `stages/__init__.py`.
 """
 
 import importlib
@@ -16,6 +15,7 @@ from indexsvc.errors import (
     AccessError,
     AmbiguousCifError,
     BusyError,
+    CancelledError,
     DeviceError,
     DictionaryChangedError,
     FormatError,
@@ -34,12 +34,15 @@ from indexsvc_client.analysis.deformation import (
     kernel_average_misorientation,
 )
 from indexsvc_client.analysis.profile import Profile, misorientation_profile
+from indexsvc_client.analysis.reclassifying import reclassify
 from indexsvc_client.classification.background_similarity import MeanSimilarity, mean_similarity
 from indexsvc_client.classification.decision_tree import Classification, PixelClass, Thresholds, classify
 from indexsvc_client.classification.neighborhood import neighborhood_similarity
+from indexsvc_client.compat import Indexer, follow_scan, index_scan
 from indexsvc_client.connection import Client, Searcher, connect, embed
 from indexsvc_client.exports.crystal_map import to_crystal_map
 from indexsvc_client.exports.export import export_result
+from indexsvc_client.findings import Finding
 from indexsvc_client.geometry import Calibration, calibrate, load_calibrated_detector
 from indexsvc_client.geometry.stated import Geometry
 from indexsvc_client.grid.map_grid import MapGrid
@@ -65,14 +68,13 @@ from indexsvc_client.result.reference import compare_with
 from indexsvc_client.result.result import NOTEBOOK_VIEWS, IndexResult
 from indexsvc_client.result.storage import save_result
 from indexsvc_client.run.cluster import Cluster
-from indexsvc_client.run.indexer import Indexer, Update
+from indexsvc_client.run.events import Finished, Progressed, Started, Update
 from indexsvc_client.run.intake import Batch
-from indexsvc_client.run.live.follow import follow_scan
+from indexsvc_client.run.job import Job
 from indexsvc_client.run.loading import load_result
-from indexsvc_client.run.offline import index_scan
 from indexsvc_client.run.resuming import check_series
+from indexsvc_client.run.run import Run
 from indexsvc_client.simulation import Microstructure, SimulatedScan
-from indexsvc_client.stages.reclassifying import reclassify
 from indexsvc_client.stages.settings import Settings
 from indexsvc_client.studies.identification import FoundPhase, Identification, identify_phases
 from indexsvc_client.studies.quality import pattern_quality
@@ -124,8 +126,13 @@ __all__ = [  # noqa: RUF022 (They are grouped by use.)
     "embed_phases",
     "for_detector",
     # Indexing a scan
-    "Indexer",
+    "Job",
+    "Run",
+    "Progressed",
+    "Started",
     "Update",
+    "Finished",
+    "Indexer",
     "Batch",
     "Settings",
     "Geometry",
@@ -166,6 +173,7 @@ __all__ = [  # noqa: RUF022 (They are grouped by use.)
     "usual_trials",
     # Results
     "IndexResult",
+    "Finding",
     "RunRecord",
     "Origin",
     "load_result",
@@ -216,6 +224,7 @@ __all__ = [  # noqa: RUF022 (They are grouped by use.)
     "AccessError",
     "AmbiguousCifError",
     "BusyError",
+    "CancelledError",
     "DeviceError",
     "DictionaryChangedError",
     "FormatError",

@@ -15,7 +15,7 @@ from tools.interface import interface
 
 # Names in messages that only a Python program can meet, or that are said to be for Python.
 PYTHON_ONLY = {
-    *("Phase.symmetry", "compare_with()", "for_detector()", "index_scan()", "open_scan()", "by_energy=True"),
+    *("Phase.symmetry", "compare_with()", "for_detector()", "Run", "open_scan()", "by_energy=True"),
     *("ceiling", "colormap", "existing", "limits", "neighbor_ids", "normal", "pattern_shape", "samples", "symmetry"),
     *("values", "weights"),
 }
@@ -77,9 +77,9 @@ def test_flags_take_the_place_of_names_and_of_nothing_else(python, command):
     assert with_flags(python) == command
 
 
-def test_one_error_in_both_vocabularies(scan_file, fine, tmp_path):
+def test_one_error_in_both_vocabularies(scan_file, fine, searcher, tmp_path):
     with pytest.raises(InputError, match="Add `refine=True`"):
-        Settings(screen_height_mm=30)
+        index_scan(scan_file, searcher, Settings(screen_height_mm=30))
     command = "index", scan_file, "--dictionary", fine.path, "--out", tmp_path / "r.h5"
     assert "Add --refine." in refused(*command, "--screen-height", 30)
 

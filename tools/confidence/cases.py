@@ -1,7 +1,7 @@
 """The dictionaries that are measured, and seeded patterns for them that kikuchipy projects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,12 @@ from indexsvc.arrays import Array
 from indexsvc.dictionary import build_dictionary
 from indexsvc.errors import InputError
 from indexsvc.forward import Detector, MasterPattern, load_master
-from indexsvc_client import Searcher, embed, embed_phases, for_detector
+from indexsvc_client import Searcher, Settings, embed, embed_phases, for_detector
+from indexsvc_client.matching import matcher_for
+from indexsvc_client.result.record import ScanRecord
 from indexsvc_client.simulation import camera_background, expose, random_orientations, with_noise
+from indexsvc_client.stages.pipeline import Pipeline
+from indexsvc_client.stages.setup import Setup
 from tests.oracles import kikuchipy_projection
 
 #: The library's phases whose patterns are shown to the dictionaries that lack them.
@@ -124,3 +128,10 @@ def lacking(searcher: Searcher, masters: Sequence[MasterPattern]) -> list[Master
     """Those of the master patterns whose space group is that of no phase in the dictionary."""
     groups = {phase.space_group_number for phase in searcher.description.phases}
     return [master for master in masters if master.phase.space_group_number not in groups]
+
+
+def pipeline_for(searcher: Searcher, settings: Settings) -> Pipeline:
+    """What indexes a specimen's frames. It refines only if the settings ask for it."""
+    matcher = matcher_for(searcher)
+    setup = Setup(matcher, replace(settings, refine=bool(settings.refine)))
+    return Pipeline(setup, matcher.built_in_geometry(), ScanRecord.of(None, False, {}))

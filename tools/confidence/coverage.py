@@ -11,8 +11,8 @@ from indexsvc.search import Hits
 from indexsvc_client import Searcher, SearchOptions, Settings
 from indexsvc_client.matching.confirmation import Confirmation
 from indexsvc_client.orientation.estimate import Estimates, angle_from_deg
-from indexsvc_client.stages.stages import Stages
-from tools.confidence.cases import simulate
+from indexsvc_client.stages.stage import PatternWork
+from tools.confidence.cases import pipeline_for, simulate
 from tools.confidence.evidence import FOREIGN_SIGNALS, SIGNALS
 
 #: The settings of each column of the table of coverage. Unrefined, the ivf mode and raw space have no bound.
@@ -38,24 +38,18 @@ _WIDE_BOUND_DEG = 5.0  # A bound above this reaches to a competing solution.
 def coverage_rows(searcher: Searcher, count: int, rng: np.random.Generator) -> list[list[str]]:
     """A row for each signal, from `count` patterns of each phase. Settings that search alike use the same search."""
     specimen = simulate(searcher.masters(), searcher, SIGNALS, count, rng)
-    searches: dict[SearchOptions, tuple[Hits, Confirmation]] = {}
+    searches: dict[SearchOptions, tuple[Hits | None, Confirmation | None]] = {}
     answers = []
     for settings in SETTINGS.values():
-        stages = Stages(searcher, settings, None, None, live=False)
-        queries = stages.resample(stages.prepare(specimen.frames).queries)
-        options = stages.lengthened(stages.options)
-        if options not in searches:
-            hits = stages.search(queries.resampled)
-            searches[options] = hits, stages.confirm(queries, hits)
-        matches = stages.estimate(*searches[options])
-        estimates = matches.estimates
-        bound_deg = matches.error_deg
-        if settings.refine:
-            refined = stages.refinement(specimen.frames, queries, matches)
-            estimates = Estimates(refined["phase"], quaternions_from_euler(refined["euler_rad"]), estimates.kappa)
-            bound_deg = refined["error_deg"]
+        pipeline = pipeline_for(searcher, settings)
+        options = pipeline.setup.options
+        work = PatternWork(specimen.frames, None, options)
+        work.hits, work.confirmation = searches.get(pipeline.setup.lengthened(options), (None, None))
+        found = pipeline.apply(work).columns
+        searches[pipeline.setup.lengthened(options)] = work.hits, work.confirmation
+        estimates = Estimates(found["phase"], quaternions_from_euler(found["euler_rad"]), found["kappa"])
         error_deg = angle_from_deg(estimates, specimen.phase, specimen.orientation, searcher.description)
-        answers.append((matches.accepted, error_deg, bound_deg))
+        answers.append((work.accepted, error_deg, found["error_deg"]))
     return [[f"{signal:g}", *_cells(answers, specimen.signal == signal)] for signal in SIGNALS]
 
 
@@ -77,8 +71,7 @@ def _cells(answers: Sequence[tuple[Array, Array, Array]], among: Array) -> list[
 def rejection_cell(searcher: Searcher, foreign: MasterPattern, count: int, rng: np.random.Generator) -> str:
     """The percentage of `count` patterns of a missing phase that is left unindexed, at each signal."""
     specimen = simulate([foreign], searcher, FOREIGN_SIGNALS, count, rng)
-    stages = Stages(searcher, Settings(), None, None, live=False)
-    rejected = ~stages.match(specimen.frames, stages.prepare(specimen.frames)).accepted
+    rejected = ~pipeline_for(searcher, Settings()).match(specimen.frames).accepted
     return ", ".join(_percent(rejected[specimen.signal == signal]) for signal in FOREIGN_SIGNALS)
 
 

@@ -12,8 +12,7 @@ from indexsvc.search.request import chance_level
 from indexsvc_client import Searcher, Settings
 from indexsvc_client.matching.confirmation import Confirmation
 from indexsvc_client.orientation.estimate import angle_from_deg, estimate_orientations
-from indexsvc_client.stages.stages import Stages
-from tools.confidence.cases import Specimen, simulate
+from tools.confidence.cases import Specimen, pipeline_for, simulate
 
 #: The signals of the patterns of a dictionary's own phases.
 SIGNALS = (0.2, 0.3, 0.5, 0.8)
@@ -89,11 +88,13 @@ def gather(searcher: Searcher, foreign: Sequence[MasterPattern], count: int, rng
     """
     description = searcher.description
     masters = searcher.masters()
-    stages = Stages(searcher, Settings(), None, None, live=False)
+    pipeline = pipeline_for(searcher, Settings())
     few = max(1, count // _FEWER)
 
     def confirmed(specimen: Specimen) -> Confirmation:
-        return stages.match(specimen.frames, stages.prepare(specimen.frames)).confirmation
+        confirmation = pipeline.match(specimen.frames).confirmation
+        assert confirmation is not None
+        return confirmation
 
     specimen = simulate(masters, searcher, SIGNALS, count, rng)
     own = confirmed(specimen)
@@ -107,7 +108,7 @@ def gather(searcher: Searcher, foreign: Sequence[MasterPattern], count: int, rng
     overlaps = [simulate(masters, searcher, _OVERLAP_SIGNALS, few, rng, grains) for grains in (2, 3)]
     return Evidence(
         description=description,
-        pixels=int(stages.prepare.mask.sum()),
+        pixels=int(pipeline.setup.prepare.mask.sum()),
         own=own,
         error_deg=errors[0],
         other_error_deg=np.stack(errors[1:]),

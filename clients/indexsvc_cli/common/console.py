@@ -5,7 +5,7 @@ import logging
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import click
@@ -15,6 +15,7 @@ from rich.console import Console
 from indexsvc.compiled import watching_compilation
 from indexsvc.progress import Progress
 from indexsvc_cli.common.flags import with_flags
+from indexsvc_client import Progressed
 
 _LINE_INTERVAL_S = 5  # between lines of progress, when there is no terminal
 # The least level of message that is shown from each library
@@ -137,3 +138,13 @@ def reporting() -> Iterator[Progress]:
     finally:
         for name in _LOG_LEVELS:
             logging.getLogger(name).removeHandler(handler)
+
+
+def showing(progress: Progress) -> Callable[[object], None]:
+    """A listener to a run, which shows its progress."""
+
+    def on_event(event: object) -> None:
+        if isinstance(event, Progressed):
+            progress(event.stage, event.done, event.total)
+
+    return on_event

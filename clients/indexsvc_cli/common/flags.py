@@ -11,6 +11,8 @@ FLAGS = {
     # Outputs
     "out": "--out",
     "resume": "--resume",
+    "follow": "--follow",
+    "per_point": "--per-point",
     # Reading a scan
     "ScanOptions.name": "--scan",
     "map_shape": "--map-shape",
@@ -27,6 +29,8 @@ FLAGS = {
     "doubt_limit": "--doubt-limit",
     "update": "--update",
     # Crystals and master patterns
+    "kv": "--kv",
+    "both_hands": "--both-hands",
     "block": "--block",
     "space_group": "--space-group",
     "b_factor": "--b-factor",
@@ -35,7 +39,6 @@ FLAGS = {
     # Dictionaries
     "grid": "--grid",
     "mask": "--mask",
-    "mask=circular_mask(shape)": "--mask circle",
     "shape": "--shape",
     "pc": "--pc",
     "sample_tilt_deg": "--sample-tilt",
@@ -81,7 +84,6 @@ FLAGS = {
     "build_dictionary(master, scan.detector, ...)": "indexsvc build --like SCAN ...",
     "calibrate()": "indexsvc calibrate",
     "compare_searches()": "indexsvc compare",
-    "follow_scan()": "--follow",
     "identify_phases()": "indexsvc identify",
     "import_emsoft_dictionary()": "indexsvc build --import",
     "read_cif()": "indexsvc master",

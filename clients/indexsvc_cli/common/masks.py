@@ -17,7 +17,7 @@ def read_mask(choice: str, shape: Shape, flip: str | None = None) -> Array | Non
         return None
     if choice == "circle":
         return circular_mask(shape)
-    return bin_mask(_drawn_mask(choice, flip), shape, source=f"The mask {choice}")
+    return bin_mask(drawn_mask(choice, flip), shape, source=f"The mask {choice}")
 
 
 def camera_mask(choice: str, scan: Scan) -> Array:
@@ -26,10 +26,11 @@ def camera_mask(choice: str, scan: Scan) -> Array:
         return np.ones(scan.pattern_shape, bool)
     if choice == "circle":
         return circular_mask(scan.pattern_shape)
-    return _drawn_mask(choice, scan.options.flip)
+    return drawn_mask(choice, scan.options.flip)
 
 
-def _drawn_mask(path: str, flip: str | None) -> Array:
+def drawn_mask(path: str, flip: str | None) -> Array:
+    """The image that --mask names, flipped as the patterns are."""
     if not Path(path).exists():
         raise InputError(f"--mask is circle, none, or an image file. There is no file {path}.")
     return ScanOptions(flip=flip).correct(read_image(path))

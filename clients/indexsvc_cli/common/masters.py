@@ -1,5 +1,8 @@
 """Master patterns for the commands: from a file, or simulated from a crystal and cached."""
 
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import click
@@ -9,6 +12,7 @@ from indexsvc.errors import AmbiguousCifError, InputError
 from indexsvc.forward import POLARITIES, MasterPattern, load_master
 from indexsvc.forward.dynamical import MasterSettings
 from indexsvc.forward.dynamical.cache import load_cached_master
+from indexsvc.forward.dynamical.settings import simulated_tilt_deg
 from indexsvc.forward.dynamical.simulation import MasterSimulation
 from indexsvc.forward.io.loading import is_master, is_named_as_master
 from indexsvc.progress import Progress
@@ -54,24 +58,42 @@ def announce(simulation: MasterSimulation, limit_minutes: float, way_out: str, p
     note(f"Simulating {name} at {simulation.settings.voltage_kv:g} kV will take about {duration_text(seconds)}.")
 
 
+def announce_or_refuse(simulation: MasterSimulation, progress: Progress) -> None:
+    """`announce` a simulation that a command needs on its way."""
+    way_out = "Make its master pattern with indexsvc master, which can be allowed longer or made coarser."
+    announce(simulation, PATIENCE_MINUTES, way_out, progress)
+
+
 def simulated_master(
     structure: Structure, settings: MasterSettings, progress: Progress, by_energy: bool = False
 ) -> MasterPattern:
     """A crystal's master pattern from the cache. It is simulated first if need be."""
-
-    def before_simulating(simulation: MasterSimulation) -> None:
-        way_out = "Make its master pattern with indexsvc master, which can be allowed longer or made coarser."
-        announce(simulation, PATIENCE_MINUTES, way_out, progress)
-
+    before_simulating = functools.partial(announce_or_refuse, progress=progress)
     return load_cached_master(structure, settings, progress, before_simulating, by_energy=by_energy)
 
 
-def _structure(name: str, flag: str) -> Structure:
+@contextmanager
+def pointing_to_master(flag: str) -> Iterator[None]:
+    """Say where the flags are that settle an ambiguous CIF file."""
     try:
-        with reporting():
-            structure = load_structure(name)
+        yield
     except AmbiguousCifError as error:
         raise InputError(f"{error}\nThat flag belongs to indexsvc master. Give its output to {flag}.") from error
+
+
+def check_voltage_is_used(names: tuple[str, ...], kv: float | None) -> None:
+    """Refuse --kv if none of the phases is a crystal."""
+    if kv is not None and all(map(_is_master, names)):
+        raise InputError("--kv is for a crystal that is to be simulated. A master pattern has its own voltage.")
+
+
+def _is_master(name: str) -> bool:
+    return is_master(name) or is_named_as_master(name)
+
+
+def _structure(name: str) -> Structure:
+    with pointing_to_master("--master"), reporting():
+        structure = load_structure(name)
     note(f"Crystal: {structure.phase.name}, {structure.phase.space_group}, {structure.summary}.")
     return structure
 
@@ -85,23 +107,20 @@ class MasterChoices:
     both_hands: bool
 
     @classmethod
-    def parse(
-        cls, names: tuple[str, ...], kv: float | None, flag: str = "--master", both_hands: bool = False
-    ) -> "MasterChoices":
+    def parse(cls, names: tuple[str, ...], kv: float | None, both_hands: bool = False) -> "MasterChoices":
         """Tell files from crystals, and read the crystals."""
-        sources = [name if is_master(name) or is_named_as_master(name) else _structure(name, flag) for name in names]
+        sources = [name if _is_master(name) else _structure(name) for name in names]
         if repeated := [names[n] for n, source in enumerate(sources) if source in sources[:n]]:
-            raise InputError(f"{flag} {repeated[0]} is given twice.")
-        if kv is not None and not any(isinstance(source, Structure) for source in sources):
-            raise InputError("--kv is for a crystal that is to be simulated. A master pattern has its own voltage.")
+            raise InputError(f"--master {repeated[0]} is given twice.")
+        check_voltage_is_used(names, kv)
         return cls(sources, kv, both_hands)
 
     def load(
-        self, scan: Scan | None, sample_tilt_deg: float, progress: Progress, by_energy: bool = False, warn: bool = True
+        self, scan: Scan | None, sample_tilt_deg: float, progress: Progress, by_energy: bool = False
     ) -> list[MasterPattern]:
         """The master patterns, in the order of the flags. A crystal is simulated at the scan's voltage by default.
 
-        With `warn`, a master pattern for another voltage than the scan's gets a warning.
+        A master pattern for another voltage than the scan's gets a warning.
         """
         stated_kv = scan.metadata.voltage_kv if scan else None
         voltage_kv = self.kv if self.kv is not None else stated_kv or MasterSettings().voltage_kv
@@ -118,9 +137,9 @@ class MasterChoices:
                 note(f"Assumed: {voltage_kv:g} kV. If it is not, give --kv.")
         for number, source in enumerate(self.sources):
             if isinstance(source, Structure):
-                settings = MasterSettings(voltage_kv=voltage_kv, sample_tilt_deg=round(sample_tilt_deg))
+                settings = MasterSettings(voltage_kv=voltage_kv, sample_tilt_deg=simulated_tilt_deg(sample_tilt_deg))
                 masters[number] = simulated_master(source, settings, progress, by_energy)
-        for master in masters.values() if warn else ():
+        for master in masters.values():
             if stated_kv and master.voltage_kv and abs(master.voltage_kv / stated_kv - 1) > _VOLTAGE_TOLERANCE:
                 note(
                     f"Warning: The master pattern of {master.phase.name} is for {master.voltage_kv:g} kV, and {scan} "

@@ -9,7 +9,8 @@ from indexsvc_client import IndexResult, save_report
 
 def with_flag_warnings(result: IndexResult) -> IndexResult:
     """The result with flags in its warnings, in the place of Python names."""
-    return replace(result, warnings=tuple(map(with_flags, result.warnings)))
+    findings = tuple(replace(found, text=with_flags(found.text)) for found in result.findings)
+    return replace(result, findings=findings, warnings=tuple(found.text for found in findings))
 
 
 def report_beside(out: Path) -> Path:

@@ -26,7 +26,7 @@ class PartOptions:
     update: Path | None
 
     def arguments(self) -> dict[str, Any]:
-        """Those that were given, as arguments of `index_scan`."""
+        """The options that were given, as fields of a `Job`."""
         values = vars(self) | {"region": None if self.region is None else _region(self.region)}
         return {name: value for name, value in values.items() if value is not None and value is not False}
 

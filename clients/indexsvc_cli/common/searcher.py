@@ -6,7 +6,6 @@ from typing import Any
 
 import click
 
-from indexsvc.dictionary import open_dictionary
 from indexsvc.search.devices import DEVICES
 from indexsvc.text import read_text
 from indexsvc_cli.common.options import PATH, Numbers, group
@@ -70,48 +69,33 @@ access_options = group(
 
 @dataclass(frozen=True)
 class SearcherOptions:
-    """--dictionary or --server, with the options of each.
-
-    Attributes:
-        phases: The names of the ring dictionaries that take the place of --dictionary, if there are any.
-        folders: Where those are, unless they are on the server.
-    """
+    """--dictionary or --server, with the options of each."""
 
     dictionary: str | None
     server: str | None
     patience: float
     devices: DeviceOptions
     access: AccessOptions
-    phases: tuple[str, ...] = ()
-    folders: tuple[Path, ...] = ()
 
     def absolute(self) -> "SearcherOptions":
-        """The same, for a process that has another working folder."""
+        """These options with absolute paths, for a process that has another working folder."""
         files: dict[str, Any] = {
             name: path.absolute() for name, path in vars(self.access).items() if isinstance(path, Path)
         }
         dictionary = self.dictionary
         if dictionary and not self.server:  # With a server it is a name, and not a folder.
             dictionary = str(Path(dictionary).absolute())
-        return replace(
-            self,
-            dictionary=dictionary,
-            folders=tuple(path.absolute() for path in self.folders),
-            access=replace(self.access, **files),
-        )
+        return replace(self, dictionary=dictionary, access=replace(self.access, **files))
 
-    def open(self) -> Searcher:
-        """Connect to the server, or else open the dictionary in this process."""
+    def open(self, phases: tuple[str, ...] = ()) -> Searcher:
+        """Connect to the server, for these phases if there are any; or else open the dictionary in this process."""
         if self.server:
             if self.devices != DeviceOptions("auto", None, False):
                 raise click.UsageError("The server chooses its device. Give --device, --gpus and --float16 to serve.")
-            return self.access.connect(self.server, self.phases or self.dictionary, self.patience)
-        rings = [open_dictionary(folder, name) for folder, name in zip(self.folders, self.phases, strict=True)]
-        if not (rings or self.dictionary):
+            return self.access.connect(self.server, phases or self.dictionary, self.patience)
+        if not self.dictionary:
             raise click.UsageError("Give --phase PHASE, --dictionary DICT, or --server HOST:PORT.")
-        return embed(
-            self.dictionary or rings, self.devices.device, gpus=self.devices.gpus, float16=self.devices.float16
-        )
+        return embed(self.dictionary, **vars(self.devices))
 
 
 searcher_options = group(

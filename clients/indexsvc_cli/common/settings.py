@@ -7,7 +7,6 @@ from typing import cast
 import click
 
 from indexsvc.arrays import Shape
-from indexsvc.dictionary import Description
 from indexsvc.errors import InputError
 from indexsvc.search import MODES, SPACES
 from indexsvc_cli.common.options import SHAPE, group
@@ -38,7 +37,7 @@ class ModeOptions:
 class SettingsOptions:
     """The options of the analysis, under the names of their flags."""
 
-    k: int | None
+    k: int
     background: str
     highpass: float | None
     estimator: str
@@ -59,20 +58,18 @@ class SettingsOptions:
     audit: int | None
     paper: bool
 
-    def settings(self, description: Description, search: ModeOptions, geometry: Geometry) -> Settings:
-        """The settings for this dictionary. A ring dictionary refines unless it is told not to."""
-        needs_refinement = description.cap is not None or self.refine_shape is not None or self.overlap
+    def settings(self, search: ModeOptions, geometry: Geometry) -> Settings:
+        """The settings. What no flag gives keeps the default that it has in Python."""
         return Settings(
             geometry=geometry,
-            search=SearchOptions(k=chosen_k(self.k, description.entries), **vars(search)),
+            search=SearchOptions(k=self.k, **vars(search)),
             highpass_px=self.highpass,
-            fit_background=self.background != "none",
             estimator=self.estimator,
             estimator_k=self.estimator_k,
             min_significance=self.min_significance,
             grain_angle_deg=self.grain_angle,
             min_grain_points=self.min_grain_points,
-            refine=needs_refinement if self.refine is None else self.refine,
+            refine=self.refine,
             refine_shape=self.refine_shape,
             overlap=self.overlap,
             screen_height_mm=self.screen_height,
@@ -87,11 +84,6 @@ class SettingsOptions:
         )
 
 
-def chosen_k(k: int | None, entries: int) -> int:
-    """The value of -k, or else the default, which a tiny dictionary may lower."""
-    return min(SearchOptions().k, entries) if k is None else k
-
-
 def read_background(choice: str, options: ScanOptions) -> Background:
     """The static background that --background names. An image is flipped and inverted as the scan's patterns are."""
     if choice in ("auto", "mean", "none"):
@@ -101,6 +93,7 @@ def read_background(choice: str, options: ScanOptions) -> Background:
     return options.correct(read_image(choice))
 
 
+k_option = click.option("-k", "--k", default=SearchOptions.k, show_default=True, help="How many neighbours to find.")
 background_option = click.option(
     "--background",
     metavar="auto|mean|none|FILE",
@@ -129,7 +122,7 @@ settings_options = group(
     "analysis",
     "Analysis",
     SettingsOptions,
-    click.option("-k", "--k", type=int, help="How many neighbours to find.  [default: 40]"),
+    k_option,
     click.option(
         "--refine/--no-refine",
         default=None,
@@ -158,7 +151,7 @@ settings_options = group(
     click.option(
         "--nlpar-smoothing",
         metavar="LAMBDA",
-        default=1.0,
+        default=Settings.nlpar_smoothing,
         show_default=True,
         help="With --nlpar: higher averages more.",
     ),
@@ -175,7 +168,7 @@ settings_options = group(
     click.option(
         "--estimator",
         type=click.Choice(ESTIMATORS),
-        default="robust",
+        default=Settings.estimator,
         show_default=True,
         help="plain is the paper's; robust sets aside neighbours from another grain.",
     ),
@@ -184,10 +177,18 @@ settings_options = group(
     ),
     click.option("--estimator-k", type=int, help="Neighbours for an orientation.  [default: 16 robust, 10 plain]"),
     click.option(
-        "--grain-angle", metavar="DEGREES", default=5.0, show_default=True, help="The angle that parts grains."
+        "--grain-angle",
+        metavar="DEGREES",
+        default=Settings.grain_angle_deg,
+        show_default=True,
+        help="The angle that parts grains.",
     ),
     click.option(
-        "--min-grain-points", metavar="N", default=1, show_default=True, help="The size of the smallest grain."
+        "--min-grain-points",
+        metavar="N",
+        default=Settings.min_grain_points,
+        show_default=True,
+        help="The size of the smallest grain.",
     ),
     click.option("--min-significance", type=float, help="Index no weaker match.  [default: just above chance]"),
     *threshold_options,

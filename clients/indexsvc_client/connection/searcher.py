@@ -101,7 +101,7 @@ class Searcher(ABC):
         """Find the k entries of the dictionary that best match each pattern.
 
         The patterns are masked and normalised, and nothing else. Measured patterns need their background removed first,
-        by `prepare_patterns`, or they will match the wrong entries. `index_scan` does every step for a whole scan.
+        by `prepare_patterns`, or they will match the wrong entries. A `Run` does every step for a whole scan.
 
         Args:
             patterns: Integers or floats (n, rows, columns) in the dictionary's shape, for any n. A single pattern

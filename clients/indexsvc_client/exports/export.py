@@ -1,10 +1,8 @@
 """A result in other programs' formats."""
 
-import csv
 import logging
 import re
 from pathlib import Path
-from typing import TextIO
 
 import numpy as np
 
@@ -20,6 +18,7 @@ from indexsvc_client.exports.points import (
     exported_points,
     orix_points,
 )
+from indexsvc_client.exports.tables import TABLE, write_grains, write_points
 from indexsvc_client.exports.vendor_copy import write_vendor_copy
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.vendor_maps import ang_writer, ctf_writer, orix_writer
@@ -34,24 +33,13 @@ _log = logging.getLogger(__name__)
 #: The endings of the exports that are HDF5 files.
 HDF5_SUFFIXES = (*ORIX_SUFFIXES, *COPIED_LAYOUTS)
 
-_GRAIN_COLUMNS = "grain_id phase phase_name points area_um2 phi1_deg Phi_deg phi2_deg spread_deg"
-#: The last column for a result that has `origin`.
-_VENDOR_POINTS = "vendor_points"
-
 
 def is_export(path: PathLike) -> bool:
     """Whether a map's file was written by `export_result`."""
     return re.search(rb"(SCANID: |Prj)\tindexsvc", first_bytes(path, 1 << 16)) is not None or is_hdf5_export(path)
 
 
-def _is_grain_table(path: Path) -> bool:
-    columns = ",".join(_GRAIN_COLUMNS.split())
-    headings = (f"{columns}\r\n".encode(), f"{columns},{_VENDOR_POINTS}\r\n".encode())
-    return first_bytes(path, len(headings[1])).startswith(headings)
-
-
 MAP_EXPORT = OutputKind("a map from indexsvc", is_export)
-_GRAIN_TABLE = OutputKind("a table of grains from indexsvc", _is_grain_table)
 
 
 def export_result(
@@ -61,8 +49,9 @@ def export_result(
     *,
     scan: PathLike | None = None,
     patterns: bool = False,
+    per_point: bool = False,
 ) -> None:
-    """Write a result for other programs: the map, in the format and the frame of each; or the grains.
+    """Write a result for other programs: the map, in the format and the frame of each; or a table.
 
     An .h5oina or .oh5 is a copy of the scan's own file with the result's phases and orientations in it. The original is
     only read. No vendor's program has opened such a copy.
@@ -80,6 +69,7 @@ def export_result(
         scan: For a copy: the scan, if it is not where it was indexed; or the vendor's file, if the patterns are in
             another that has a different name.
         patterns: For a copy: whether it gets the original's patterns too.
+        per_point: For a .csv: write one line for each point, with its columns, and not one for each grain.
 
     Raises:
         InputError: The ending is none of these, or an argument does not suit it; the step is not positive; `path` is
@@ -96,6 +86,8 @@ def export_result(
         raise InputError(
             f"The format follows from the name, and {path} ends in none of .h5, .h5oina, .oh5, .ang, .ctf and .csv."
         )
+    if per_point and suffix != ".csv":
+        raise InputError(f"`per_point` is for a .csv, which {path} is not.")
     _refuse_to_replace(path, result.run_record.scan.path, scan)
     if suffix in COPIED_LAYOUTS:
         if step_um is not None:
@@ -111,8 +103,8 @@ def export_result(
         raise InputError(f"`scan` and `patterns` are for an .h5oina or an .oh5, which {path} is not.")
     grid = result.grid if step_um is None else result.grid.with_step(step_um)
     if suffix == ".csv":
-        with _GRAIN_TABLE.replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-            _write_grains(file, result, grid)
+        with TABLE.replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+            (write_points if per_point else write_grains)(file, result, grid)
         return
 
     _note_what_is_assumed(result, grid, suffix)
@@ -172,25 +164,3 @@ def _write_text_map(path: Path, result: IndexResult, grid: MapGrid, suffix: str)
             ctf_writer.write_ctf(file, full_grid, phases, detector.sample_tilt_deg if detector else 70, points, title)
         else:
             ang_writer.write_ang(file, full_grid, phases, detector.tsl_pc if detector else (0, 0, 0), points, title)
-
-
-def _spreadsheet_text(text: str) -> str:
-    """Text that a spreadsheet will not take for a formula."""
-    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    return f"'{text}" if is_formula else text
-
-
-def _write_grains(file: TextIO, result: IndexResult, grid: MapGrid) -> None:
-    grains = result.grains
-    names = [_spreadsheet_text(phase.name) for phase in result.phases]
-    point_area = grid.step_um[0] * grid.step_um[1] if grid.step_um else None
-    writer = csv.writer(file)
-    from_vendor = np.bincount(result.grain_id[~is_ours(result.arrays) & (result.grain_id >= 0)], minlength=len(grains))
-    is_merged = result.origin is not None
-    writer.writerow([*_GRAIN_COLUMNS.split(), *([_VENDOR_POINTS] if is_merged else [])])
-    rows = zip(grains.phase, grains.points, grains.euler_rad, grains.spread_deg, strict=True)
-    for grain_id, (phase, points, euler_rad, spread_deg) in enumerate(rows):
-        area = f"{points * point_area:.6g}" if point_area else ""
-        angles = [f"{angle:.4f}" for angle in (*np.degrees(euler_rad), spread_deg)]
-        merged = [from_vendor[grain_id]] if is_merged else []
-        writer.writerow([grain_id, phase, names[phase], points, area, *angles, *merged])

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from indexsvc.arrays import Array
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.vendor_maps.export_axes import ExportedPhase, euler_on_exported_axes
 from indexsvc_client.io.vendor_maps.writing import filled_grid
+from indexsvc_client.result.columns import Columns, blank_value
 from indexsvc_client.result.result import IndexResult
-from indexsvc_client.result.table import Columns
 
 #: The arrays that the vendors' formats have a place for.
 VENDOR_COLUMNS = ("score", "significance", "pixel_class", "error_deg", "neighborhood_similarity", "origin")
+#: The names that orix keeps for itself, so that a user's own array cannot have them there.
+_ORIX_NAMES = ("x", "y", "z", "id", "phase_id", "phi1", "Phi", "phi2", "is_in_data")
 
 
 def exported_corner(result: IndexResult) -> tuple[int, int]:
@@ -40,14 +40,14 @@ def exported_points(result: IndexResult, source: Array, phases: list[ExportedPha
     arrays = result.arrays
     points = {name: arrays[name][source] for name in ("phase", "euler_rad", *names) if name in arrays}
     for values in points.values():
-        values[source < 0] = {"f": np.nan, "i": -1}.get(values.dtype.kind, 0)
+        values[source < 0] = blank_value(values.dtype)
     points["euler_rad"] = euler_on_exported_axes(points["euler_rad"], points["phase"], phases)
     return points
 
 
 def orix_points(result: IndexResult, source: Array, phases: list[ExportedPhase]) -> Columns:
     """`exported_points` with every array that has one number for a point, and a region's place in the scan."""
-    names = [name for name, values in result.arrays.items() if values.ndim == 1]
+    names = [name for name, values in result.arrays.items() if values.ndim == 1 and name not in _ORIX_NAMES]
     points = exported_points(result, source, phases, names)
     place = {"scan_row": points.pop("row"), "scan_col": points.pop("col")}
     return points | place if result.run.get("region") else points

@@ -1,6 +1,6 @@
-"""Fitting the pattern centre from a scan's own patterns."""
+"""A scan's geometry: what is stated of it, its fit to the patterns, and the judgement of both."""
 
+from indexsvc_client.geometry.calibrating import calibrate
 from indexsvc_client.geometry.calibration import Calibration, load_calibrated_detector
-from indexsvc_client.geometry.fit_centre import calibrate
 
 __all__ = ["Calibration", "calibrate", "load_calibrated_detector"]

@@ -34,7 +34,7 @@ class Trial:
     of_negatives: CoarseMatches
 
     @property
-    def merit(self) -> float:
+    def strength(self) -> float:
         """The sum of the squares of the matches' significances."""
         return float(np.square(self.matches.significance).sum())
 
@@ -100,7 +100,7 @@ class CentreSearch:
     def favours_negatives(self, groups: list[list[Trial]]) -> bool:
         """Whether the best trial of all is one of the patterns' negatives."""
         trials = [trial for group in groups for trial in group]
-        return max(trial.negative().merit for trial in trials) > max(trial.merit for trial in trials)
+        return max(trial.negative().strength for trial in trials) > max(trial.strength for trial in trials)
 
     def negatives_fit_better(self, groups: list[list[Trial]], fit: Fit) -> bool:
         """Whether the patterns' negatives give a better fit than `fit`. They are fitted only if they look likely to."""
@@ -112,7 +112,7 @@ class CentreSearch:
 
     def _best_start(self, trials: list[Trial]) -> Fit:
         """Fit the most promising few trials, and keep the best."""
-        finalists = sorted(trials, key=lambda trial: -trial.merit)[:_FINALISTS]
+        finalists = sorted(trials, key=lambda trial: -trial.strength)[:_FINALISTS]
         coarse = [fit_jointly(self._coarse, t.detector, t.matches.orientations, iterations=12) for t in finalists]
         middle = [fit_jointly(self._middle, fit.detector, fit.orientations, iterations=4) for fit in coarse]
         return max(middle, key=lambda fit: fit.quality)

@@ -1,23 +1,19 @@
 """From a rough pattern centre to the best one near it, by indexing a sample and fitting it, in turn."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from indexsvc.arrays import Array
-from indexsvc.crystal.rotations import conjugate, multiply
 from indexsvc.forward import Detector, MasterPattern
 from indexsvc.forward.gradients import blurred, tabulate
-from indexsvc.search import SearchOptions
-from indexsvc.search.request import chance_level
-from indexsvc_client.connection import Searcher
 from indexsvc_client.geometry.joint_fit import Fit, Level, binned_detector, fit_jointly
 from indexsvc_client.geometry.plane import FEWEST_FOR_PLANE, PlaneErrors, grain_numbers, plane_errors
-from indexsvc_client.orientation.peaks import JUDGED_MATCHES, PEAKS, find_peaks, peak_score, stands_out
 from indexsvc_client.orientation.refinement import PIXEL_BLUR
 from indexsvc_client.preprocess.binning import bin_patterns, scaled_shape
 from indexsvc_client.preprocess.masks import bin_mask
-from indexsvc_client.preprocess.resampling import Resampler
 
 #: Larger patterns are fitted at this shorter side.
 SIDE = 64
@@ -25,7 +21,7 @@ SIDE = 64
 _FIRST_PATTERNS = 16
 #: The most times that the sample is indexed and fitted after that.
 _ROUNDS = 3
-#: It is not indexed again once a fit has moved no pattern's centre by more than this.
+#: The sample is not indexed again once a fit has moved no pattern's centre by more than this.
 _SETTLED = 0.006
 #: The most Gauss-Newton steps in a fit.
 _ITERATIONS = 14
@@ -33,20 +29,22 @@ _ITERATIONS = 14
 _BLURS_PX = (PIXEL_BLUR, 2 * PIXEL_BLUR)
 #: From this blur on, a small table of the master pattern loses nothing.
 _SMALL_TABLE_BLUR_DEG = 0.5
-#: A match counts if its significance is this much above chance.
-_ABOVE_CHANCE = 0.5
-#: A pattern is left out if it pulls at the centre with this many times the usual force, as one of two grains does.
-_OUTLIER_PULL = 3.0
+#: A pattern is left out if it would move the centre this many times as far as most, as one of two grains does.
+_OUTLIER_SHIFT = 3.0
 
 
 @dataclass(frozen=True)
-class Matches:
+class BestMatches:
     """The best match of each of n patterns: its phase (n,), orientation (n, 4), significance (n,), and if it counts."""
 
     phase: Array
     orientation: Array
     significance: Array
     counts: Array
+
+
+#: Indexes prepared patterns (n, rows, columns), given a detector, its mask and each one's shift (n, 3) of the centre.
+SampleIndexer: TypeAlias = Callable[[Array, Detector, Array, Array], BestMatches]
 
 
 @dataclass(frozen=True)
@@ -57,15 +55,15 @@ class IndexedFit:
         fit: The centre, any slopes, and the orientations of the patterns that are in it.
         errors: The plane's errors; None if there were too few patterns for a plane.
         matched: The fraction of the sample whose matches count.
-        merit: The sum of the squares of their significances.
-        significance: The median of those.
+        strength: The sum of the squares of their significances.
+        significance: The median of their significances.
         grains: How many grains they come from.
     """
 
     fit: Fit
     errors: PlaneErrors | None
     matched: float
-    merit: float
+    strength: float
     significance: float
     grains: int
 
@@ -74,18 +72,21 @@ class MasterTables:
     """The blurred tables of some master patterns, each made when it is first needed.
 
     Attributes:
+        masters: The master patterns.
+        phases: Their phases.
         blur_px: The blur that suited the patterns in the last fit.
     """
 
     def __init__(self, masters: list[MasterPattern]) -> None:
-        self._masters = masters
+        self.masters = masters
+        self.phases = [master.phase for master in masters]
         self._tables: dict[tuple[int, float], Array] = {}
         self.blur_px = _BLURS_PX[0]
 
     def of(self, phase: int, blur_deg: float) -> Array:
         """The `gradient_table` of one phase."""
         if (phase, blur_deg) not in self._tables:
-            smooth = blurred(self._masters[phase], blur_deg, small=blur_deg >= _SMALL_TABLE_BLUR_DEG)
+            smooth = blurred(self.masters[phase], blur_deg, small=blur_deg >= _SMALL_TABLE_BLUR_DEG)
             self._tables[phase, blur_deg] = tabulate(smooth)
         return self._tables[phase, blur_deg]
 
@@ -94,19 +95,19 @@ class SampleFitter:
     """Fits the geometry of one sample of patterns.
 
     Args:
-        rings: A ring dictionary.
-        tables: Those of its master patterns.
+        index: Finds the patterns' best matches at a trial geometry.
+        tables: The tables of the master patterns.
         mask: bool (rows, columns), True for the pixels to use.
         queries: Prepared patterns (n, rows, columns), none of them blank.
         positions: Their places (n, 2) on the map, measured from its middle. None if they do not lie on a map.
     """
 
     def __init__(
-        self, rings: Searcher, tables: MasterTables, mask: Array, queries: Array, positions: Array | None
+        self, index: SampleIndexer, tables: MasterTables, mask: Array, queries: Array, positions: Array | None
     ) -> None:
-        self._rings = rings
-        self._mask = mask
-        self._queries = queries
+        self._index = index
+        self.mask = mask
+        self.queries = queries
         self._positions = positions
         shape = scaled_shape((mask.shape[0], mask.shape[1]), SIDE)
         self._small_mask = bin_mask(mask, shape)
@@ -121,7 +122,7 @@ class SampleFitter:
         slopes = np.zeros((2, 3)) if slopes is None else slopes
         detector = start if is_near else self._first_fit(start, slopes)
         for _ in range(_ROUNDS):
-            matches = self._index(detector, slopes)
+            matches = self._index(self.queries, detector, self.mask, self._shifts(slopes))
             if not matches.counts.any():
                 return None
             fit, errors, grains = self._fit(detector, slopes, matches)
@@ -131,28 +132,17 @@ class SampleFitter:
             if np.abs(moved).max() <= _SETTLED:
                 break
         significance = matches.significance[matches.counts]
-        merit = float(np.square(significance).sum())
-        return IndexedFit(fit, errors, float(matches.counts.mean()), merit, float(np.median(significance)), grains)
+        strength = float(np.square(significance).sum())
+        return IndexedFit(fit, errors, float(matches.counts.mean()), strength, float(np.median(significance)), grains)
+
+    def negative(self) -> "SampleFitter":
+        """A fitter of one centre to the patterns' negatives."""
+        return SampleFitter(self._index, self.tables, self.mask, -self.queries, None)
 
     def _shifts(self, slopes: Array) -> Array:
-        return np.zeros((len(self._queries), 3)) if self._positions is None else self._positions @ slopes
+        return np.zeros((len(self.queries), 3)) if self._positions is None else self._positions @ slopes
 
-    def _index(self, detector: Detector, slopes: Array) -> Matches:
-        description = self._rings.description
-        assert description.cap is not None
-        resample = Resampler(description.cap, detector, self._mask)
-        options = SearchOptions(k=JUDGED_MATCHES, mode="fast")
-        hits = self._rings.search_with(resample(self._queries, self._shifts(slopes)), options)
-        table = self._rings.orientations
-        significance = np.nan_to_num(hits.significance)
-        fourth = peak_score(hits.scores, find_peaks(hits.ids, table, description), PEAKS - 1)
-        chance = chance_level(description.entries)
-        fourth = np.where(np.isnan(fourth), hits.scores[:, -1], fourth)
-        counts = (significance >= chance + _ABOVE_CHANCE) & stands_out(hits.scores[:, 0], fourth, significance, chance)
-        orientation = multiply(table[hits.ids[:, 0]], conjugate(resample.to_sample))
-        return Matches(np.maximum(description.phase_of(hits.ids[:, 0]), 0), orientation, significance, counts)
-
-    def _level(self, detector: Detector, matches: Matches, chosen: Array, blur_px: float | None = None) -> Level:
+    def _level(self, detector: Detector, matches: BestMatches, chosen: Array, blur_px: float | None = None) -> Level:
         # The blur is rounded, so that one table serves all the centres that are tried.
         pixel_deg = round(binned_detector(detector, self._small_mask).pixel_deg(), 1)
         blur_deg = (blur_px or self.tables.blur_px) * pixel_deg
@@ -161,7 +151,7 @@ class SampleFitter:
 
     def _first_fit(self, start: Detector, slopes: Array) -> Detector:
         """Fit one centre to the best matches, and find out how blurred the patterns are."""
-        matches = self._index(start, slopes)
+        matches = self._index(self.queries, start, self.mask, self._shifts(slopes))
         best = np.argsort(-matches.significance, kind="stable")[:_FIRST_PATTERNS]
         level = self._level(start, matches, best, _BLURS_PX[0])
         level = replace(level, pc_shifts=self._shifts(slopes)[best])
@@ -174,11 +164,11 @@ class SampleFitter:
         self.tables.blur_px = max(_BLURS_PX, key=quality)
         return fit.detector
 
-    def _fit(self, detector: Detector, slopes: Array, matches: Matches) -> tuple[Fit, PlaneErrors | None, int]:
+    def _fit(self, detector: Detector, slopes: Array, matches: BestMatches) -> tuple[Fit, PlaneErrors | None, int]:
         """Fit the matches that count, with slopes if those prove real. Also return how many grains there are."""
         chosen = np.flatnonzero(matches.counts)
         level = self._level(detector, matches, chosen)
-        phases = self._rings.description.phases
+        phases = self.tables.phases
         if self._positions is None or len(chosen) < FEWEST_FOR_PLANE:
             fit = fit_jointly(level, detector, matches.orientation[chosen], _ITERATIONS)
             return fit, None, int(grain_numbers(fit.orientations, matches.phase[chosen], phases).max()) + 1
@@ -198,6 +188,7 @@ class SampleFitter:
 
 
 def _agreeing(fit: Fit) -> Array:
-    """Which patterns (n,) pull at the centre no harder than is usual."""
-    force = np.einsum("ni,nij,nj->n", fit.pulls, np.linalg.pinv(fit.curvatures, hermitian=True), fit.pulls)
-    return force <= _OUTLIER_PULL**2 * np.median(force)
+    """Which patterns (n,) agree with the fitted centre about as well as most do."""
+    inverses = np.linalg.pinv(fit.curvatures, hermitian=True)
+    chi_square = np.einsum("ni,nij,nj->n", fit.gradients, inverses, fit.gradients)
+    return chi_square <= _OUTLIER_SHIFT**2 * np.median(chi_square)

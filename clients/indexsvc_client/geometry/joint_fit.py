@@ -20,7 +20,7 @@ from indexsvc.forward.projection import project_with_slopes
 
 #: The σ of the high-pass filter, as a fraction of the pattern's shorter side.
 _HIGHPASS_FRACTION = 1 / 12
-#: That filter is cut off at this many σ.
+#: The high-pass filter is cut off at this many σ.
 _HIGHPASS_TRUNCATE = 2.5
 #: The least fraction of a pattern's variance that counts as noise. It limits the weight of a nearly perfect match.
 _MIN_NOISE_VARIANCE = 0.05
@@ -168,13 +168,13 @@ class Fit:
 
     Attributes:
         detector: The geometry, with that centre.
-        slopes: Its change (2, 3) for a step along each axis of the level's `positions`; 0 if that has none.
+        slopes: The centre's change (2, 3) for a step along each axis of the level's `positions`; 0 if that has none.
         orientations: Quaternions (n, 4).
         scores: Each pattern's correlation (n,) with its simulation.
         pc_error: One standard deviation (3,) of the centre's x, y and z.
         disagreement: By how much (3,) the patterns' own centres scatter about it, beyond what their noise explains.
         curvatures: The matrix (n, 3, 3) of each pattern's own normal equations for a change of the centre.
-        pulls: Their right sides (n, 3).
+        gradients: The right sides (n, 3) of those equations.
         coupling: The matrices (n, 3, 3) that take an error of the centre to the rotation that it causes, in radians.
     """
 
@@ -185,7 +185,7 @@ class Fit:
     pc_error: Array
     disagreement: Array
     curvatures: Array
-    pulls: Array
+    gradients: Array
     coupling: Array
 
     def rotation_deg(self, pc_errors: Array) -> Array:
@@ -217,7 +217,7 @@ def fit_jointly(
         detector: The geometry to start from.
         orientations: The quaternions (n, 4) to start from.
         iterations: The most steps to try.
-        slopes: Those (2, 3) to start from, if the level has `positions`.
+        slopes: The slopes (2, 3) to start from, if the level has `positions`.
 
     Returns:
         The best fit that was reached, which is never worse than the start.
@@ -257,14 +257,14 @@ class _Equations(NamedTuple):
     Attributes:
         scores: (n,).
         curvatures: (n, 3, 3).
-        block_pulls: (n, 3, blocks): the pulls of its blocks of pixels.
+        block_gradients: (n, 3, blocks): the gradients of its blocks of pixels.
         coupling: (n, 3, 3).
         rotations: (n, 3): its Gauss-Newton step if the centre stayed.
     """
 
     scores: Array
     curvatures: Array
-    block_pulls: Array
+    block_gradients: Array
     coupling: Array
     rotations: Array
 
@@ -293,10 +293,10 @@ def _equations(
     rotations = (inverse @ slopes[:, :3] @ with_query[..., None])[..., 0] * weights[:, None]
     pc_slopes = slopes[:, 3:] - coupling.swapaxes(1, 2) @ slopes[:, :3]
     curvatures = pc_slopes @ products @ pc_slopes.swapaxes(1, 2)
-    pixel_pulls = pc_slopes.astype(np.float32) @ models * residuals[:, None]
+    pixel_gradients = pc_slopes.astype(np.float32) @ models * residuals[:, None]
     order, block_starts = _pixel_blocks(level.mask.tobytes(), level.mask.shape)
-    block_pulls = np.add.reduceat(pixel_pulls.take(order, axis=2), block_starts, axis=2).astype(float)
-    return _Equations(scores.astype(np.float32), curvatures, block_pulls, coupling, rotations)
+    block_gradients = np.add.reduceat(pixel_gradients.take(order, axis=2), block_starts, axis=2).astype(float)
+    return _Equations(scores.astype(np.float32), curvatures, block_gradients, coupling, rotations)
 
 
 def _linearise(
@@ -309,18 +309,18 @@ def _linearise(
         parts[span.start] = _equations(level.only(span), queries[span], detector, plane_slopes, orientations[span])
 
     for_spans(add_part, len(queries), _PATTERNS_AT_ONCE, _PATTERNS_AT_ONCE)
-    scores, curvatures, block_pulls, coupling, rotations = map(
+    scores, curvatures, block_gradients, coupling, rotations = map(
         np.concatenate, zip(*(parts[first] for first in sorted(parts)), strict=True)
     )
-    pulls = block_pulls.sum(axis=2)
+    gradients = block_gradients.sum(axis=2)
 
     design = plane_design(np.zeros((len(queries), 2)) if level.positions is None else level.positions)
     normal_matrix = np.einsum("nia,nij,njb->ab", design, curvatures, design)
-    plane_step = np.linalg.pinv(normal_matrix, hermitian=True, rcond=1e-12) @ np.einsum("nia,ni->a", design, pulls)
+    plane_step = np.linalg.pinv(normal_matrix, hermitian=True, rcond=1e-12) @ np.einsum("nia,ni->a", design, gradients)
     pc_steps = design @ plane_step
     rotation_steps = rotations - np.einsum("nij,nj->ni", coupling, pc_steps)
-    pc_error, disagreement = _pc_errors(np.linalg.pinv(curvatures.sum(axis=0)) @ block_pulls)
-    fit = Fit(detector, plane_slopes, orientations, scores, pc_error, disagreement, curvatures, pulls, coupling)
+    pc_error, disagreement = _pc_errors(np.linalg.pinv(curvatures.sum(axis=0)) @ block_gradients)
+    fit = Fit(detector, plane_slopes, orientations, scores, pc_error, disagreement, curvatures, gradients, coupling)
     return fit, _Step(plane_step.reshape(3, 3), pc_steps, rotation_steps)
 
 

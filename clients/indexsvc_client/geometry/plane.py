@@ -66,10 +66,10 @@ def plane_errors(fit: Fit, positions: Array, grains: Array) -> PlaneErrors:
     """
     design = plane_design(positions)
     matrices = np.einsum("nia,nij,njb->nab", design, fit.curvatures, design)
-    pulls = np.einsum("nia,ni->na", design, fit.pulls)
+    gradients = np.einsum("nia,ni->na", design, fit.gradients)
     inverse = np.linalg.pinv(matrices.sum(axis=0), hermitian=True, rcond=1e-12)
-    step = inverse @ pulls.sum(axis=0)
-    unexplained = fit.pulls - np.einsum("nij,nj->ni", fit.curvatures, design @ step)
+    step = inverse @ gradients.sum(axis=0)
+    unexplained = fit.gradients - np.einsum("nij,nj->ni", fit.curvatures, design @ step)
 
     in_grain = (grains == np.arange(grains.max() + 1)[:, None]).astype(float)
     has_many_grains = len(in_grain) >= _MANY_GRAINS
@@ -77,19 +77,21 @@ def plane_errors(fit: Fit, positions: Array, grains: Array) -> PlaneErrors:
     slopes = fit.slopes.ravel() + step[3:]
     chi_square = _chi_square(slopes, variance * inverse[3:, 3:])
     if not has_many_grains:
-        within, covariance = _slopes_within_grains(np.einsum("gn,nab->gab", in_grain, matrices), in_grain @ pulls)
+        within, covariance = _slopes_within_grains(np.einsum("gn,nab->gab", in_grain, matrices), in_grain @ gradients)
         is_seen = np.linalg.pinv(covariance, hermitian=True, rcond=1e-12) @ covariance
         chi_square = min(chi_square, _chi_square(is_seen @ fit.slopes.ravel() + within, variance * covariance))
     return PlaneErrors(variance * inverse, step, chi_square)
 
 
-def grain_numbers(orientations: Array, phase: Array, phases: Sequence[Phase]) -> Array:
+def grain_numbers(
+    orientations: Array, phase: Array, phases: Sequence[Phase], within_deg: float = _SAME_GRAIN_DEG
+) -> Array:
     """A number (n,) for each orientation, from 0, that it shares with those that are like it."""
     grains = np.full(len(phase), -1)
     while (unknown := np.flatnonzero(grains < 0)).size:
         first = unknown[0]
         angles_deg = misorientation_deg(orientations[unknown], orientations[first], phases[phase[first]].symmetry)
-        grains[unknown[(angles_deg < _SAME_GRAIN_DEG) & (phase[unknown] == phase[first])]] = grains.max() + 1
+        grains[unknown[(angles_deg < within_deg) & (phase[unknown] == phase[first])]] = grains.max() + 1
     return grains
 
 
@@ -97,21 +99,21 @@ def _chi_square(values: Array, covariance: Array) -> float:
     return float(values @ np.linalg.pinv(covariance, hermitian=True, rcond=1e-12) @ values)
 
 
-def _unit_variance(curvatures: Array, pulls: Array, members: Array) -> float:
-    """The variance of a pull of unit curvature, from those of groups of patterns. `members` (groups, n) is 0 or 1."""
-    group_pulls = members @ pulls
+def _unit_variance(curvatures: Array, gradients: Array, members: Array) -> float:
+    """The variance of a gradient at unit curvature, from groups of patterns. `members` (groups, n) is 0 or 1."""
+    group_gradients = members @ gradients
     inverses = np.linalg.pinv(np.einsum("gn,nij->gij", members, curvatures), hermitian=True)
-    return float(np.einsum("gi,gij,gj->", group_pulls, inverses, group_pulls)) / max(3 * len(members) - 9, 1)
+    return float(np.einsum("gi,gij,gj->", group_gradients, inverses, group_gradients)) / max(3 * len(members) - 9, 1)
 
 
-def _slopes_within_grains(matrices: Array, pulls: Array) -> tuple[Array, Array]:
+def _slopes_within_grains(matrices: Array, gradients: Array) -> tuple[Array, Array]:
     """The step (6,) of the slopes if each grain has a centre of its own, and its covariance for a unit variance."""
     own_centre = matrices[:, 3:, :3] @ np.linalg.pinv(matrices[:, :3, :3], hermitian=True)
     matrix = (matrices[:, 3:, 3:] - own_centre @ matrices[:, :3, 3:]).sum(axis=0)
-    pull = (pulls[:, 3:] - np.einsum("gai,gi->ga", own_centre, pulls[:, :3])).sum(axis=0)
+    gradient = (gradients[:, 3:] - np.einsum("gai,gi->ga", own_centre, gradients[:, :3])).sum(axis=0)
     # What is left of a slope that no grain spans is rounding.
     covariance = np.linalg.pinv(matrix + 1e-9 * np.trace(matrices[:, 3:, 3:].sum(axis=0)) * np.eye(6), hermitian=True)
-    return covariance @ pull, covariance
+    return covariance @ gradient, covariance
 
 
 def tilt_from_travel(detector: Detector, slopes: Array, covariance: Array) -> tuple[float, float] | None:
@@ -120,7 +122,7 @@ def tilt_from_travel(detector: Detector, slopes: Array, covariance: Array) -> tu
     Args:
         detector: The geometry.
         slopes: The centre's change (2, 3) for a column and for a row.
-        covariance: Theirs (6, 6).
+        covariance: The slopes' covariance (6, 6).
 
     Returns:
         Both in degrees. None if the beam travels too little up the sample to determine it.

@@ -1,14 +1,18 @@
-"""A scan's geometry as a run uses it: a pattern centre that lies on a plane across the map, and its uncertainty."""
+"""A scan's geometry as a run uses it: the detector, how its pattern centre moves, and how well both are known."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.forward import Detector
+from indexsvc_client.findings import Finding, texts_of
 from indexsvc_client.orientation.uncertainty import covariance_bound_deg
+
+#: From map rows and columns (n,) to how far their pattern centres lie from the detector's (n, 3).
+Movement: TypeAlias = Callable[[Array, Array], Array]
 
 #: 95% of a normal distribution lies within this many standard deviations of its mean.
 _TWO_SIDED_95 = 1.96
@@ -16,44 +20,64 @@ _TWO_SIDED_95 = 1.96
 
 @dataclass(frozen=True, kw_only=True)
 class ScanGeometry:
-    """The geometry of a run with a ring dictionary. Every centre is in Bruker's convention.
+    """The geometry of a run, stated or fitted. Every centre is in Bruker's convention.
 
     Attributes:
         detector: The geometry at `origin`.
         patterns: How many patterns the centre was fitted to. It is 0 if it was not fitted, or the fit was not used.
         stated_pc: The centre that was stated, if one was.
-        stated_by: Who stated it: "given" or "file".
+        stated_by: Who stated it: "given", "file", or "dictionary" if that was built for one detector.
         assumed: The names of the detector's tilts that were neither stated nor fitted.
         hexagonal: Whether the map's odd rows are shifted right by half a column.
         origin: A column and a row near the map's middle.
-        slopes: The change of the centre (2, 3) from one column to the next, and from one row to the next. They are 0
-            unless the patterns show a movement.
-        covariance: That (9, 9) of the centre at `origin`, and of the two slopes.
+        slopes: The fitted change of the centre (2, 3) from one column to the next, and from one row to the next. They
+            are 0 unless the patterns show a movement.
+        covariance: The covariance (9, 9) of the centre at `origin` and of the two slopes.
         coupling: The matrix (3, 3) from an error of the centre to the rotation vector that it causes, in radians in the
             sample frame.
         tilt_error_deg: One standard deviation of the camera tilt. None unless the beam's travel has corrected it.
-        warnings: Reasons to doubt it.
+        findings: Reasons to doubt the geometry.
+        stated_movement: The movement of the centre that the file or the screen's height gives. It serves where there
+            is no fit. It is not stored, since a result has each point's centre.
     """
 
     detector: Detector
     patterns: int = 0
     stated_pc: list[float] | None = None
     stated_by: str | None = None
-    assumed: list[str]
+    assumed: list[str] = field(default_factory=list)
     hexagonal: bool = False
     origin: list[float] | None = None
     slopes: list[list[float]] | None = None
     covariance: list[list[float]] | None = None
     coupling: list[list[float]] | None = None
     tilt_error_deg: float | None = None
-    warnings: list[str]
+    findings: tuple[Finding, ...] = ()
+    stated_movement: Movement | None = field(default=None, compare=False, repr=False)
 
-    @classmethod
-    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
-        """From the stored values."""
-        values: dict[str, Any] = {field.name: plain[field.name] for field in fields(cls) if field.name in plain}
-        values["detector"] = Detector(**plain["detector"])
-        return cls(**values)
+    @property
+    def warnings(self) -> list[str]:
+        """The findings in words."""
+        return list(texts_of(self.findings))
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the centre comes from the scan's own patterns."""
+        return self.patterns > 0
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the detector came with the dictionary, so that no run can change it."""
+        return self.stated_by == "dictionary"
+
+    @property
+    def sources(self) -> dict[str, str]:
+        """Whether "pc", "sample_tilt_deg" and "camera_tilt_deg" were each "stated", "assumed" or "fitted"."""
+        tilts = ("sample_tilt_deg", "camera_tilt_deg")
+        sources = {name: "assumed" if name in self.assumed else "stated" for name in tilts}
+        if self.tilt_error_deg is not None:
+            sources["camera_tilt_deg"] = "fitted"
+        return {"pc": "fitted" if self.is_fitted else "stated" if self.stated_by else "assumed", **sources}
 
     @property
     def pc_error(self) -> Array:
@@ -62,9 +86,9 @@ class ScanGeometry:
 
     def centres(self, row: Array, col: Array) -> Array:
         """The pattern centres (n, 3) of the points in these rows and columns (n,)."""
-        if not self.slopes:
-            return np.tile(self.detector.pc, (len(row), 1))
-        return self.detector.pc + np.einsum("nt,ti->ni", self._from_origin(row, col), self.slopes)
+        if self.slopes:
+            return self.detector.pc + np.einsum("nt,ti->ni", self._from_origin(row, col), self.slopes)
+        return self.detector.pc + (self.stated_movement(row, col) if self.stated_movement else np.zeros((len(row), 3)))
 
     def bound_deg(self, row: Array, col: Array) -> Array:
         """The 95% bound (n,), in degrees, of the rotation that the fit's own error gives the points there."""

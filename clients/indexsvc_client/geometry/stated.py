@@ -6,11 +6,13 @@ from typing import Any
 from indexsvc.arrays import Shape
 from indexsvc.forward import Detector
 from indexsvc.forward.detector import PatternCentre, bruker_pc
+from indexsvc_client.geometry.scan_geometry import ScanGeometry
 from indexsvc_client.io.scans import Scan
 
 #: The centre of a geometry that has none. Every usual centre is then tried, so it is only a placeholder.
 PLACEHOLDER_PC = (0.5, 0.3, 0.6)
-_ANGLES = ("sample_tilt_deg", "camera_tilt_deg", "azimuth_deg", "twist_deg")
+#: The angles of a `Detector`.
+ANGLES = ("sample_tilt_deg", "camera_tilt_deg", "azimuth_deg", "twist_deg")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,27 +50,17 @@ class Geometry:
     shape: Shape | None = None
 
 
-@dataclass(frozen=True)
-class Stated:
-    """A geometry before any fit.
-
-    Attributes:
-        detector: The user's values, then the file's, then the defaults.
-        pc_source: Who stated its centre: "given", "file", or None if it is only a placeholder.
-        assumed: The names of its tilts that nobody stated.
-    """
-
-    detector: Detector
-    pc_source: str | None
-    assumed: tuple[str, ...]
-
-    @classmethod
-    def of(cls, geometry: Geometry, scan: Scan, shape: Shape) -> "Stated":
-        """Put together what the user and the file state, for patterns of this shape."""
-        given: dict[str, Any] = {name: value for name in _ANGLES if (value := getattr(geometry, name)) is not None}
-        if geometry.pc is not None:
-            given["pc"] = bruker_pc(geometry.pc, geometry.pc_convention, shape, geometry.pixel_um, geometry.binning)
-        fields = scan.metadata.geometry | given
-        pc_source = "given" if "pc" in given else "file" if "pc" in fields else None
-        assumed = tuple(name for name in _ANGLES[:2] if name not in fields)
-        return cls(replace(Detector(shape, PLACEHOLDER_PC), **fields), pc_source, assumed)
+def stated_geometry(geometry: Geometry, scan: Scan, shape: Shape) -> ScanGeometry:
+    """The geometry before any fit, for patterns of this shape: the user's values, the file's, and then the defaults."""
+    given: dict[str, Any] = {name: value for name in ANGLES if (value := getattr(geometry, name)) is not None}
+    if geometry.pc is not None:
+        given["pc"] = bruker_pc(geometry.pc, geometry.pc_convention, shape, geometry.pixel_um, geometry.binning)
+    fields = scan.metadata.geometry | given
+    detector = replace(Detector(shape, PLACEHOLDER_PC), **fields)
+    return ScanGeometry(
+        detector=detector,
+        stated_pc=list(detector.pc) if "pc" in fields else None,
+        stated_by="given" if "pc" in given else "file" if "pc" in fields else None,
+        assumed=[name for name in ANGLES[:2] if name not in fields],
+        hexagonal=scan.grid.hexagonal,
+    )

@@ -1,5 +1,6 @@
 """Whether to believe each pattern's best match, and how far. Nothing here depends on the run's k or estimator."""
 
+import functools
 import logging
 from dataclasses import dataclass, replace
 
@@ -8,9 +9,8 @@ import numpy as np
 from indexsvc.arrays import Array, unit
 from indexsvc.search import MAX_K, Hits, SearchOptions
 from indexsvc.search.request import chance_level
-from indexsvc_client.connection import Client, Searcher
-from indexsvc_client.matching.ring_view import underlying
-from indexsvc_client.matching.second_look import SecondLook
+from indexsvc_client.connection import Client
+from indexsvc_client.matching.matcher import Judge, Matcher, Queries
 from indexsvc_client.orientation.estimate import Estimates, angle_from_deg, estimate_orientations
 from indexsvc_client.orientation.peaks import JUDGED_MATCHES, PEAKS, best_peak_size, find_peaks, peak_score, stands_out
 from indexsvc_client.orientation.uncertainty import departed_bound_deg, grid_bound_deg, may_be_truth
@@ -23,31 +23,16 @@ _LEAST_OWN_SUPPORT = 2.0  # how far above noise, in σ, a pattern must itself ma
 
 
 @dataclass(frozen=True)
-class Queries:
-    """A batch of patterns that are ready to be searched.
-
-    Attributes:
-        prepared: int16 (n, rows, columns), on the detector.
-        resampled: The same as the dictionary takes them, which for a ring dictionary is on its cap.
-        pc_shifts: (n, 3): each pattern's centre less the dictionary's, in Bruker's convention. None if there is one.
-    """
-
-    prepared: Array
-    resampled: Array
-    pc_shifts: Array | None
-
-
-@dataclass(frozen=True)
 class Confirmation:
     """What the `JUDGED_MATCHES` best matches in compensated space say of n patterns.
 
     Attributes:
-        hits: Those matches.
+        hits: The matches.
         peak_ids: (n, PEAKS): the best entry of each separate peak among them, best first. −1 is none.
         peak_scores: (n, PEAKS): the scores of those entries. NaN is none.
         peak_size: (n,): how many of the matches lie on the best peak.
         accepted: bool (n,): whose best match is to be believed.
-        estimates: The robust estimate, with its defaults, of those that are.
+        estimates: The robust estimate, with its defaults, of the accepted patterns.
     """
 
     hits: Hits
@@ -58,65 +43,42 @@ class Confirmation:
     estimates: Estimates
 
 
-@dataclass(frozen=True)
-class Matches:
-    """What the search and the estimate found for a batch.
-
-    Attributes:
-        hits: The k best matches of each pattern.
-        accepted: bool (n,): whose best match is to be believed.
-        estimates: The phase and orientation of those that are.
-        error_deg: The 95% bound (n,) of those orientations. NaN in raw space and in the ivf mode.
-        rival_score: The score (n,) of the best competing solution. NaN if there is none.
-        confirmation: What `accepted` and `error_deg` rest on, with the peaks that refinement starts from.
-    """
-
-    hits: Hits
-    accepted: Array
-    estimates: Estimates
-    error_deg: Array
-    rival_score: Array
-    confirmation: Confirmation
-
-
 class Confirmer:
     """Judges the matches of one dictionary. Several threads may use it at once.
 
     Args:
-        searcher: The dictionary.
+        matcher: The dictionary.
         mask: bool, in the dictionary's shape: the pixels that are matched.
         min_significance: The user's own threshold, which replaces the tests against chance and the fourth peak.
         live: Go ahead of bulk work on a server.
-        second_look: For a ring dictionary: its own test against chance.
+        second_look: The matcher's own test against chance, if it has one.
         alike: bool (phases, phases): which have nearly the same patterns. Their peaks are counted once.
 
     Attributes:
         count: How many matches are judged: `JUDGED_MATCHES`, unless the dictionary or its server gives fewer.
-        min_significance: The least significance that is accepted.
     """
 
     def __init__(
         self,
-        searcher: Searcher,
+        matcher: Matcher,
         mask: Array,
         min_significance: float | None,
         live: bool,
-        second_look: SecondLook | None,
+        second_look: Judge | None,
         alike: Array | None = None,
     ) -> None:
-        self._searcher = searcher
-        self._description = searcher.description
-        self._orientations = searcher.orientations
+        self._matcher = matcher
+        self._searcher = searcher = matcher.searcher
+        self._description = matcher.description
+        self._orientations = matcher.orientations
         self._mask = mask
         self._live = live
         self._second_look = second_look
         self._alike = alike if alike is not None and alike.any() else None
         self._chance = chance_level(self._description.entries)
-        self._tests_peaks = min_significance is None
-        self.min_significance = self._chance if min_significance is None else min_significance
+        self._min_significance = min_significance
 
-        self._source = underlying(searcher)
-        limits = self._source.limits if isinstance(self._source, Client) else None
+        limits = searcher.limits if isinstance(searcher, Client) else None
         allowed = min(limits.k, limits.neighbours) if limits else MAX_K
         self._most_matches = min(allowed, self._description.entries)
         self.count = min(JUDGED_MATCHES, self._most_matches)
@@ -139,9 +101,7 @@ class Confirmer:
             own_queries: If the queries are NLPAR's averages, the prepared patterns themselves.
         """
         hits = self._judged_hits(queries.resampled, hits)
-        peaks = find_peaks(hits.ids, self._orientations, self._description)
-        peak_ids = np.where(peaks >= 0, np.take_along_axis(hits.ids, peaks, axis=1), -1)
-        peak_scores = np.where(peaks >= 0, np.take_along_axis(hits.scores, peaks, axis=1), np.float32(np.nan))
+        peak_ids, peak_scores = peaks_of(hits, self._matcher)
         peak_size = best_peak_size(hits.ids, self._orientations, self._description)
 
         accepted = self._accepted(queries, hits, peak_scores[:, -1] if self._alike is None else self._fourth(hits))
@@ -195,12 +155,13 @@ class Confirmer:
 
     def _accepted(self, queries: Queries, hits: Hits, fourth: Array) -> Array:
         """Whose best matches (n,) beat chance, and stand clear of their `fourth` peaks' scores (n,)."""
-        if not self._tests_peaks:
-            return hits.significance >= self.min_significance
-        look = self._second_look
-        hopeful = hits.significance >= (look.least_significance if look else self.min_significance)
-        is_clear = self._stands_out(queries.resampled, hits, fourth, hopeful)
-        return look(queries.prepared, queries.pc_shifts, hits, fourth, is_clear) if look else hopeful & is_clear
+        if self._min_significance is not None:
+            return hits.significance >= self._min_significance
+        is_clear = functools.partial(self._stands_out, queries.resampled, hits, fourth)
+        if self._second_look:
+            return self._second_look(queries, hits, fourth, is_clear)
+        hopeful = hits.significance >= self._chance
+        return hopeful & is_clear(hopeful)
 
     def _stands_out(self, queries: Array, hits: Hits, fourth: Array, wanted: Array) -> Array:
         """`stands_out`, with longer lists for those of the `wanted` patterns that need them.
@@ -232,9 +193,11 @@ class Confirmer:
 
     def _own_support(self, queries: Array, ids: Array) -> Array:
         """How far above noise, in σ, each pattern matches an entry. A blank must not borrow its neighbours' bands."""
-        mask = self._mask if self._source is self._searcher else self._source.description.mask
+        mask = self._searcher.description.mask
+        if mask.shape == self._mask.shape:  # The queries are on the detector, which may have pixels masked.
+            mask = self._mask
         own = queries[:, mask].astype(float)
-        entries = self._source.entries(ids)[:, mask].astype(float)
+        entries = self._searcher.entries(ids)[:, mask].astype(float)
         correlation = (unit(own) * unit(entries - entries.mean(axis=1, keepdims=True))).sum(axis=1)
         return correlation * self._mask.sum() ** 0.5
 
@@ -243,6 +206,13 @@ class Confirmer:
 
     def _search(self, queries: Array, options: SearchOptions) -> Hits:
         return self._searcher.search_with(queries, options, live=self._live)
+
+
+def peaks_of(hits: Hits, matcher: Matcher) -> tuple[Array, Array]:
+    """The best entry (n, PEAKS) of each separate peak among the hits, or −1; and its score, or NaN."""
+    peaks = find_peaks(hits.ids, matcher.orientations, matcher.description)
+    ids = np.where(peaks >= 0, np.take_along_axis(hits.ids, peaks, axis=1), -1)
+    return ids, np.where(peaks >= 0, np.take_along_axis(hits.scores, peaks, axis=1), np.float32(np.nan))
 
 
 def best_matches(hits: Hits, k: int) -> Hits:

@@ -1,49 +1,80 @@
 """Searching named phases in this process, with ring dictionaries that are built when they are first needed."""
 
+import logging
 import os
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
-from indexsvc.crystal import load_structure
+from numpy.typing import ArrayLike
+
+from indexsvc.arrays import Array
+from indexsvc.crystal import Structure, load_structure
+from indexsvc.dictionary import Description
+from indexsvc.dictionary.rings.build import check_ring_grid
 from indexsvc.dictionary.rings.cache import cached_rings
+from indexsvc.errors import InputError
 from indexsvc.files import PathLike
 from indexsvc.forward import MasterPattern, load_master
 from indexsvc.forward.dynamical import MasterSettings
 from indexsvc.forward.dynamical.cache import load_cached_master
+from indexsvc.forward.dynamical.settings import simulated_tilt_deg
+from indexsvc.forward.dynamical.simulation import MasterSimulation
 from indexsvc.forward.io.loading import is_master, is_named_as_master
 from indexsvc.forward.master import check_polarity
 from indexsvc.progress import Progress, silent
-from indexsvc_client.connection.embedded import EmbeddedSearcher, embed
+from indexsvc.search import Devices, Hits, SearchOptions
+from indexsvc_client.connection import Searcher, embed
+
+_log = logging.getLogger(__name__)
+
+#: A built-in name such as "Ni", a CIF file, a master pattern's file, or a crystal or master pattern in memory.
+PhaseSource: TypeAlias = PathLike | Structure | MasterPattern
 
 
 def embed_phases(
-    phases: PathLike | MasterPattern | Sequence[PathLike | MasterPattern],
+    phases: PhaseSource | Sequence[PhaseSource],
     *,
-    kv: float = 20,
+    kv: float | None = None,
     grid: int = 100,
     polarity: str = "physical",
+    both_hands: bool = False,
     device: str = "auto",
+    gpus: Sequence[int] | None = None,
+    float16: bool = False,
     progress: Progress = silent,
-) -> EmbeddedSearcher:
+    before_simulating: Callable[[MasterSimulation, Progress], None] | None = None,
+) -> Searcher:
     """Open a search of some phases that serves any detector, with no server.
 
-    Each phase's master pattern and ring dictionary are simulated once, and then kept in the cache.
+    A crystal is simulated when it is first needed, for the voltage and the sample tilt of the scan that is indexed.
+    Where there is no scan, or it states neither, those are 20 kV and 70°. Each phase's master pattern and ring
+    dictionary are then kept in the cache.
 
     Args:
-        phases: One or several of: a built-in name such as "Ni", a CIF file, a master pattern's file, or a
-            `MasterPattern`. A result numbers its phases in this order.
-        kv: The accelerating voltage, in kV, at which a name or a CIF file is simulated.
+        phases: One or several of: a built-in name such as "Ni", a CIF file, a `Structure`, a master pattern's file, or
+            a `MasterPattern`. A result numbers its phases in this order.
+        kv: The accelerating voltage, in kV, at which crystals are simulated whatever the scan says.
         grid: How fine the dictionaries are; see `build_ring_dictionary`.
         polarity: For crystals with no centre of inversion: "physical", or "emsoft" for its inverse.
+        both_hands: Add the mirror image of each chiral phase, as a further phase.
         device: Where the exact and ivf modes run; see `embed`.
-        progress: Called with the name of a stage, the work done, and the total.
+        gpus: The GPUs to use; see `embed`.
+        float16: Keep the exact mode's index on the GPUs in half precision.
+        progress: Called with the name of a stage, the work done, and the total, unless a run has its own.
+        before_simulating: Called with a simulation that the cache does not spare, and the progress. It may raise an
+            error to prevent it.
 
     Returns:
-        A `Searcher` for `index_scan` and `follow_scan`, which fit the geometry themselves.
+        A `Searcher` for a `Run`, which fits the geometry itself.
 
     Raises:
-        InputError: There is no phase, one is unknown or given twice, or `kv`, `grid` or `polarity` is out of range.
+        InputError: There is no phase, one is unknown or given twice, `both_hands` finds none that is chiral, or `kv`,
+            `grid` or `polarity` is out of range.
         FormatError: A file cannot be read.
+        DeviceError: A GPU that was asked for is absent.
         StorageError: The cache cannot be written.
 
     Example:
@@ -53,14 +84,124 @@ def embed_phases(
         ['m-3m']
     """
     check_polarity(polarity)
-    sources = [phases] if isinstance(phases, str | os.PathLike | MasterPattern) else phases
-    masters = [_master(source, kv, progress) for source in sources]
-    return embed([cached_rings(master, grid, progress, polarity) for master in masters], device)
+    check_ring_grid(grid)
+    given = as_sources(phases)
+    sources = [_read(source) for source in given]
+    crystals = [source for source in sources if isinstance(source, Structure)]
+    for number, (name, source) in enumerate(zip(given, sources, strict=True)):
+        if name in given[:number] or (isinstance(source, Structure) and source in sources[:number]):
+            raise InputError(f"The phase {source.phase.name} is given twice.")
+    if both_hands and not any(source.phase.is_chiral for source in sources):
+        raise InputError("`both_hands` is for chiral crystals, such as quartz. None of these phases is one.")
+
+    def open_searcher(settings: MasterSettings, report: Progress) -> Searcher:
+        report = progress if report is silent else report
+
+        def announce(simulation: MasterSimulation) -> None:
+            if before_simulating:
+                before_simulating(simulation, report)
+
+        masters = [
+            load_cached_master(source, settings, report, announce) if isinstance(source, Structure) else source
+            for source in sources
+        ]
+        masters += [master.other_hand() for master in masters if both_hands and master.phase.is_chiral]
+        rings = [cached_rings(master, grid, report, polarity) for master in masters]
+        return embed(rings, device, gpus=gpus, float16=float16)
+
+    if not crystals:
+        return open_searcher(MasterSettings(), progress)
+    return PhaseSearcher(open_searcher, kv, Devices.choose(device, gpus=gpus, float16=float16))
 
 
-def _master(source: PathLike | MasterPattern, kv: float, progress: Progress) -> MasterPattern:
-    if isinstance(source, MasterPattern):
+def as_sources(phases: PhaseSource | Sequence[PhaseSource]) -> tuple[PhaseSource, ...]:
+    """One phase or several, as a tuple."""
+    return (phases,) if isinstance(phases, str | os.PathLike | Structure | MasterPattern) else tuple(phases)
+
+
+def _read(source: PhaseSource) -> Structure | MasterPattern:
+    if isinstance(source, Structure | MasterPattern):
         return source
     if is_master(source) or is_named_as_master(Path(source)):
         return load_master(source)
-    return load_cached_master(load_structure(source), MasterSettings(voltage_kv=kv), progress)
+    crystal = load_structure(source)
+    _log.info("Crystal: %s, %s, %s.", crystal.phase.name, crystal.phase.space_group, crystal.summary)
+    return crystal
+
+
+class PhaseSearcher(Searcher):
+    """Crystals that are simulated for each scan's voltage and tilt. Used with no scan, it searches the default ones.
+
+    Args:
+        open_searcher: Gives the searcher for some settings of the simulation.
+        kv: The voltage, if the user has given it.
+        devices: Where the searches run.
+    """
+
+    def __init__(
+        self, open_searcher: Callable[[MasterSettings, Progress], Searcher], kv: float | None, devices: Devices
+    ) -> None:
+        self._open_searcher = open_searcher
+        self._has_given_kv = kv is not None
+        self._defaults = MasterSettings() if kv is None else MasterSettings(voltage_kv=float(kv))
+        self._devices = devices
+        self._lock = threading.Lock()
+        self._searchers: dict[MasterSettings, Searcher] | None = {}
+
+    def simulated_for(self, kv: float | None, sample_tilt_deg: float | None, progress: Progress) -> Searcher:
+        """The searcher for the voltage and the tilt that a scan states, if it does."""
+        settings = self._defaults
+        if kv and not self._has_given_kv:
+            try:
+                settings = replace(settings, voltage_kv=float(kv))
+            except InputError as error:
+                raise InputError(f"The scan's file states {kv:g} kV. {error} Give the right one as `kv`.") from None
+            _log.info("The scan states %g kV.", kv)
+        elif not self._has_given_kv:
+            _log.info("Assumed: %g kV. If it is not, give `kv`.", settings.voltage_kv)
+        if sample_tilt_deg is not None:
+            settings = replace(settings, sample_tilt_deg=simulated_tilt_deg(sample_tilt_deg))
+        return self._searcher(settings, progress)
+
+    def _searcher(self, settings: MasterSettings | None = None, progress: Progress = silent) -> Searcher:
+        settings = settings or self._defaults
+        with self._lock:
+            if self._searchers is None:
+                raise InputError("This searcher has been closed.")
+            if settings not in self._searchers:
+                self._searchers[settings] = self._open_searcher(settings, progress)
+            return self._searchers[settings]
+
+    @property
+    def description(self) -> Description:
+        """The dictionary's name, fingerprint and phases."""
+        return self._searcher().description
+
+    @property
+    def orientations(self) -> Array:
+        """The quaternion (entries, 4) of each entry; see `Searcher.orientations`."""
+        return self._searcher().orientations
+
+    @property
+    def default_mode(self) -> str:
+        """The default mode in compensated space: "exact" if a GPU was asked for, and otherwise "fast"."""
+        return "exact" if self._devices.gpus and not self._devices.optional else "fast"
+
+    def search_with(self, patterns: ArrayLike, options: SearchOptions, *, live: bool = False) -> Hits:
+        """Search queries on the cap; see `Searcher.search_with`."""
+        return self._searcher().search_with(patterns, options, live=live)
+
+    def entries(self, ids: ArrayLike) -> Array:
+        """Some entries on the cap; see `Searcher.entries`."""
+        return self._searcher().entries(ids)
+
+    def masters(self) -> list[MasterPattern]:
+        """The master pattern of each phase, in order."""
+        return self._searcher().masters()
+
+    def close(self) -> None:
+        """Release every dictionary that was opened."""
+        searchers = self._searchers or {}
+        self._searchers = None
+        for searcher in searchers.values():
+            searcher.close()

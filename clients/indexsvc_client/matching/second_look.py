@@ -6,20 +6,22 @@ match far less.
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.search import Hits, SearchOptions
 from indexsvc.search.request import chance_level
-from indexsvc_client.matching.ring_view import RingView
+from indexsvc_client.matching.matcher import Matcher, Queries
 from indexsvc_client.orientation.peaks import FITTED_REJECTION
 from indexsvc_client.orientation.refinement import Refiner
+from indexsvc_client.preprocess.resampling import Resampler
 
 #: A match is borderline from this far below the chance level, up to this far above it.
 _BELOW_CHANCE = 0.8
 _ABOVE_CHANCE = 0.5
-#: So is one that leads its fourth peak by this factor, which is not quite enough.
+#: A match is also borderline if it leads its fourth peak by this factor, which is not quite enough.
 _NEAR_LEAD = 1.3
 #: How refinement raises a chance match's significance. Noise then passes twice in a thousand, as it does the search.
 _CHANCE_GAIN = 1.062
@@ -32,44 +34,43 @@ class SecondLook:
     """Decides which matches to believe. Several threads may use it at once.
 
     Args:
-        rings: The dictionary, with its detector.
+        matcher: The dictionary, with its detector.
+        resample: Puts that detector's patterns on the cap.
         refiner: Refines that detector's patterns.
         mask: bool (rows, columns): the pixels that are matched.
-
-    Attributes:
-        least_significance: No match below this is believed.
     """
 
-    def __init__(self, rings: RingView, refiner: Refiner, mask: Array) -> None:
-        self._rings = rings
+    def __init__(self, matcher: Matcher, resample: Resampler, refiner: Refiner, mask: Array) -> None:
+        self._matcher = matcher
+        self._resample = resample
         self._refiner = refiner
         self._mask = mask
-        self._chance = chance_level(rings.description.entries)
-        self.least_significance = self._chance - _BELOW_CHANCE
+        self._chance = chance_level(matcher.description.entries)
 
-    def __call__(self, queries: Array, pc_shifts: Array | None, hits: Hits, fourth: Array, is_clear: Array) -> Array:
+    def __call__(self, batch: Queries, hits: Hits, fourth: Array, stands_out: Callable[[Array], Array]) -> Array:
         """Which matches (n,) to believe.
 
         Args:
-            queries: Prepared patterns (n, rows, columns).
-            pc_shifts: Each one's centre less the detector's (n, 3).
+            batch: The patterns.
             hits: Their best matches.
             fourth: The score (n,) of each one's fourth peak. NaN is none.
-            is_clear: bool (n,): whose best peak `stands_out`.
+            stands_out: Given which patterns are in question, bool (n,), it tells whose best peak is clear of the rest.
         """
         significance = hits.significance
+        hopeful = significance >= self._chance - _BELOW_CHANCE
+        is_clear = stands_out(hopeful)
         lead = hits.scores[:, 0] / fourth
         accepted = is_clear & (significance >= self._chance + _ABOVE_CHANCE)
         may_be_clear = is_clear | (lead >= _NEAR_LEAD)
-        borderline = np.flatnonzero(~accepted & may_be_clear & (significance >= self.least_significance))
+        borderline = np.flatnonzero(~accepted & may_be_clear & hopeful)
         if not len(borderline):
             return accepted
-        queries = queries[borderline]
-        pc_shifts = None if pc_shifts is None else pc_shifts[borderline]
+        queries = batch.prepared[borderline]
+        pc_shifts = None if batch.pc_shifts is None else batch.pc_shifts[borderline]
         ids = hits.ids[borderline, :1]
         scores = hits.scores[borderline, :1]
-        phases = self._rings.description.phase_of(ids)
-        refined = self._refiner(queries, phases, self._rings.orientations[ids], scores, pc_shifts)
+        phases = self._matcher.description.phase_of(ids)
+        refined = self._refiner(queries, phases, self._matcher.orientations[ids], scores, pc_shifts)
 
         # White noise correlates with any pattern by 1/√pixels. Smoother noise does so more, in the search as well.
         spread = self._spread(queries, scores[:, 0], hits.significance[borderline], pc_shifts)
@@ -81,11 +82,11 @@ class SecondLook:
 
     def _spread(self, queries: Array, score: Array, significance: Array, pc_shifts: Array | None) -> Array:
         """The spread (n,) of each pattern's scores, if it had a length of 1 on the detector and not on the cap."""
-        return score / significance * self._rings.resample.gains(queries, pc_shifts)
+        return score / significance * self._resample.gains(queries, pc_shifts)
 
     @functools.cached_property
     def _white_spread(self) -> float:
         noise = np.random.default_rng(0).normal(0, _NOISE_DEVIATION, (_NOISE_PATTERNS, *self._mask.shape))
         queries = (noise * self._mask).astype(np.int16)
-        hits = self._rings.search_with(queries, SearchOptions(k=1, mode="fast"))
+        hits = self._matcher.searcher.search_with(self._resample(queries), SearchOptions(k=1, mode="fast"))
         return float(self._spread(queries, hits.scores[:, 0], hits.significance, None).mean())

@@ -27,6 +27,7 @@ from indexsvc_client.plot.layer import (
 )
 from indexsvc_client.result.origin import Origin
 from indexsvc_client.result.result import IndexResult
+from indexsvc_client.stages.pipeline import described_columns
 
 _REFERENCE_SCALE_TOP_DEG = (1, 65)  # the least and the most at which the scale of misorientations may end
 _TOP_PERCENTILE = 99  # of the angles inside grains, where their scale ends
@@ -53,6 +54,7 @@ def _numbers(
     result: IndexResult, array: str, title: str, label: str, colormap: str, limits: tuple[float, float] | None
 ) -> Layer:
     values = result.arrays[array]
+    values = values if values.dtype.kind == "f" else values.astype(float)
     return number_layer(title, values, Scale(*(limits or usual_limits(values)), colormap, label), result.indexed)
 
 
@@ -126,11 +128,16 @@ LAYERS = {
 }
 
 
-def layer_names(result: IndexResult) -> list[str]:
-    """The names of the layers for which a result has values."""
+def layers_of(result: IndexResult) -> dict[str, LayerKind]:
+    """The layers for which a result has values: those of `LAYERS`, and one for each further array of single numbers."""
 
     def has(values: Array | None) -> bool:
-        return values is not None and bool(np.isfinite(values).any())
+        return values is not None and values.ndim == 1 and bool(np.isfinite(values).any())
 
     arrays = result.arrays
-    return [name for name, kind in LAYERS.items() if kind.needs is None or has(arrays.get(kind.needs))]
+    further = (column for name, column in described_columns(result).items() if name in result.extra)
+    kinds = LAYERS | {
+        f"column_{column.name}": _of_array(column.label, column.name, column.label, column.unit, HIGH_IS_GOOD)
+        for column in further
+    }
+    return {name: kind for name, kind in kinds.items() if kind.needs is None or has(arrays.get(kind.needs))}

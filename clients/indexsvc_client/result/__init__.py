@@ -1,1 +1,1 @@
-"""Results: in memory, in their file, in the journal that keeps a run's points until it ends, and as exports."""
+"""A result: in memory, in its file, and in the journal that keeps a run's points until it ends."""

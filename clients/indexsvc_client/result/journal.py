@@ -23,9 +23,9 @@ import xxhash
 from indexsvc.errors import FormatError, InputError, StorageError
 from indexsvc.files import PathLike, check_version, os_reason, parsing_npy, reading, writing
 from indexsvc.guard import keep_as_backup
+from indexsvc_client.result.columns import Columns
 from indexsvc_client.result.record import RunRecord
-from indexsvc_client.result.sameness import check_same_run
-from indexsvc_client.result.table import Columns, PointTable
+from indexsvc_client.result.table import PointTable
 
 _log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ FORMAT_VERSION = 2
 _SINCE_VERSION_2 = ("raw_mean_similarity", "pattern_quality")  # with "probability", if the run refines
 _FRAME_HEADER = struct.Struct("<QQ")
 _SYNC_SECONDS = 2  # the most work that a power cut can lose
-# Where that is so, the lock is on a file beside the journal, so that an unfinished run can still be read.
+# On Windows the lock is on a file beside the journal, so that an unfinished run can still be read.
 _LOCKS_KEEP_READERS_OUT = os.name == "nt"
 
 
@@ -59,20 +59,22 @@ class JournalContent(NamedTuple):
         record: The run that began it; None if even the first frame is torn.
         points: The points of its whole frames.
         length: Where those frames end, in bytes.
+        expected: How many points the run was to store; None if it did not know.
     """
 
     record: RunRecord | None
     points: PointTable
     length: int
+    expected: int | None
 
 
 def read_journal(path: Path) -> JournalContent:
     """Read a journal up to its first torn frame. It may be open in another process."""
     points = PointTable()
     with reading(path, "a journal"), path.open("rb") as file:
-        record = _read_header(path, file)
+        record, expected = _read_header(path, file)
         if record is None:
-            return JournalContent(None, points, 0)
+            return JournalContent(None, points, 0, None)
         length = file.tell()
         for content in _whole_frames(file):
             length = file.tell()
@@ -81,25 +83,27 @@ def read_journal(path: Path) -> JournalContent:
             for name in _SINCE_VERSION_2 + ("probability",) * record.settings.refine:
                 columns.setdefault(name, np.full(len(rows), np.nan, np.float32))
             points.append(columns)
-        return JournalContent(record, points, length)
+        return JournalContent(record, points, length, expected)
 
 
 def read_begun(path: Path) -> RunRecord | None:
     """The run that began a journal; None if it holds no points."""
     with reading(path, "a journal"), path.open("rb") as file:
-        record = _read_header(path, file)
+        record, _ = _read_header(path, file)
         return record if next(_whole_frames(file), None) else None
 
 
-def _read_header(path: Path, file: BinaryIO) -> RunRecord | None:
+def _read_header(path: Path, file: BinaryIO) -> tuple[RunRecord | None, int | None]:
+    """The run's record, and how many points it was to store."""
     if not MAGIC.startswith(file.read(len(MAGIC))):
         raise FormatError(f"{path} is not an indexsvc journal, so it is left as it is. Choose another `out`.")
     first_frame = next(_whole_frames(file), None)
     if first_frame is None:
-        return None
+        return None, None
     header = json.loads(first_frame)
     check_version(path, header["format_version"], FORMAT_VERSION)
-    return RunRecord.from_plain(header["run"])
+    record = RunRecord.from_plain(header["run"])
+    return record, header.get("expected", record.scan.points)
 
 
 def _structured_array(content: bytes) -> Any:
@@ -120,75 +124,79 @@ def _whole_frames(file: BinaryIO) -> Iterator[bytes]:
 
 
 class Journal:
-    """A journal that is open for appending, and locked against a second run.
+    """A result's journal, open for appending. No other run can open it until it is closed.
 
     Args:
-        path: From `journal_path`.
-        record: The run that is to write it.
-        existing: What to do with stored points: "resume" from them, "replace" them, or "refuse" to start.
+        result_path: The run's result file.
 
     Attributes:
-        begun: The record of the run that began it, which is an earlier one if it was resumed.
+        result_path: That file.
+        path: The journal's own file.
+        previous: Where the journal that it replaces is kept.
+        earlier: What an unfinished run has left in it; None if that is no point, or once `begin` or `resume` is called.
         stored: How many points it holds.
-        previous: Where the journal that it replaced is kept.
     """
 
-    def __init__(self, path: Path, record: RunRecord, existing: str) -> None:
-        self.path = path
-        self.previous = Path(f"{path}.previous")
+    def __init__(self, result_path: PathLike) -> None:
+        self.result_path = result_path
+        self.path = journal_path(result_path)
+        self.previous = Path(f"{self.path}.previous")
         self._synced_at = time.monotonic()
         with contextlib.ExitStack() as resources:
-            with writing(path):
-                path.parent.mkdir(parents=True, exist_ok=True)
-                self._file = resources.enter_context(path.open("ab", buffering=0))
-            self._lock(resources)
-            self.begun, self._points, self._length = self._content_to_keep(record, existing)
-            self.stored = len(self._points)
-            if not self._length:
-                self.begin(record)
+            self._file = self._open_locked(resources)
+            content = read_journal(self.path)
             self._resources = resources.pop_all()
+        self._length = content.length
+        self.stored = len(content.points)
+        self.earlier = content if self.stored else None
 
-    def begin(self, record: RunRecord) -> None:
-        """Write the run's record. Until a point is stored, it can be written again."""
-        self.begun = record
-        self._length = 0
-        header = {"format_version": FORMAT_VERSION, "run": record.as_plain()}
-        self._write_frame(json.dumps(header).encode(), prefix=MAGIC)
-
-    def _lock(self, resources: contextlib.ExitStack) -> None:
-        """Keep other runs out until `resources` are closed. The system frees the lock if this process is killed."""
-        try:
-            if _LOCKS_KEEP_READERS_OUT:
+    def _open_locked(self, resources: contextlib.ExitStack) -> BinaryIO:
+        """Open the file, and keep other runs out until `resources` are closed or this process is killed."""
+        with writing(self.path):
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+        if _LOCKS_KEEP_READERS_OUT:
+            with self._locking():
                 resources.enter_context(filelock.FileLock(f"{self.path}.lock", blocking=False, thread_local=False))
-            elif not filelock.lock_descriptor(self._file.fileno(), blocking=False):
-                raise filelock.Timeout(str(self.path))
+        while True:
+            with writing(self.path):
+                file = resources.enter_context(self.path.open("ab", buffering=0))
+            with self._locking():
+                if not _LOCKS_KEEP_READERS_OUT and not filelock.lock_descriptor(file.fileno(), blocking=False):
+                    raise filelock.Timeout(str(self.path))
+            # A run that has just ended may have deleted the file between the opening and the lock.
+            with contextlib.suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(file.fileno()), self.path.stat()):
+                    return file
+
+    @contextlib.contextmanager
+    def _locking(self) -> Iterator[None]:
+        try:
+            yield
         except filelock.Timeout as error:
             raise InputError(f"Another run is writing {self.path}. Wait for it, or choose another `out`.") from error
         except OSError:
             pass  # Some network file systems have no locks.
 
-    def _content_to_keep(self, record: RunRecord, existing: str) -> tuple[RunRecord, PointTable, int]:
-        begun, points, length = read_journal(self.path)
-        if begun is not None and len(points):
-            if existing == "resume":
-                check_same_run(self.path, begun, record)
-                return begun, points, length
-            if existing == "refuse":
-                raise InputError(
-                    f"{self.path} holds {len(points):,} points of an unfinished run. Resume it, or delete it."
-                )
+    def resume(self) -> Columns:
+        """Go on after the points of `earlier`, and take them."""
+        assert self.earlier is not None
+        points = self.earlier.points.in_scan_order()
+        self.earlier = None
+        return points
+
+    def begin(self, record: RunRecord, expected: int | None) -> None:
+        """Start afresh with a run's record, and the number of points that it is to store if that is known."""
+        if self.stored:
             if self.previous.is_file():
                 keep_as_backup(self.previous, "holds the points of an even earlier run")
             with writing(self.previous):
                 shutil.copyfile(self.path, self.previous)
             _log.info("Starting afresh. Until this run ends, an earlier one's points are kept in %s.", self.previous)
-        return record, PointTable(), 0
-
-    def take_stored(self) -> Columns:
-        """The points that were there when it was opened. They can be taken once."""
-        points = self._points
-        self._points = PointTable()
-        return points.in_scan_order()
+        self.earlier = None
+        self.stored = 0
+        self._length = 0
+        header = {"format_version": FORMAT_VERSION, "run": record.as_plain(), "expected": expected}
+        self._write_frame(json.dumps(header).encode(), prefix=MAGIC)
 
     def append(self, rows: Columns) -> None:
         """Store points, as one frame."""
@@ -218,11 +226,12 @@ class Journal:
             ) from error
         self._length += len(frame)
 
-    def close(self, keep: bool) -> None:
+    def close(self, keep: bool = True) -> None:
         """Close it, and delete it unless it is to be kept and holds points. A second call does nothing."""
         if self._file.closed:
             return
         with self._resources:
-            self._file.close()
+            if _LOCKS_KEEP_READERS_OUT:  # An open file cannot be deleted there, and the lock is on another.
+                self._file.close()
             if not (keep and self.stored):
                 self.path.unlink(missing_ok=True)

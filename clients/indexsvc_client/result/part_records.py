@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from indexsvc_client.findings import Finding, texts_of
+
 
 @dataclass(frozen=True, kw_only=True)
 class RegionRecord:
@@ -9,7 +11,7 @@ class RegionRecord:
 
     Attributes:
         rows: Its first row, and the row after its last.
-        columns: The same for its columns.
+        columns: Its first column, and the column after its last.
         points: How many points of the scan lie in it. A mask may leave fewer than its rows and columns hold.
         map_shape: The rows and columns of the whole scan.
     """
@@ -25,7 +27,7 @@ class VendorRecord:
     """The vendor's map from which a run took the points that it did not index.
 
     Attributes:
-        source: Where that map came from.
+        source: Where the map came from.
         only: Which of its points were indexed: "unindexed" or "doubtful". None if it was all those of a region.
         doubtful: What made a point doubtful, such as "CI below 0.1". None unless those were indexed.
         phases: For the name of each of its phases, that of the run's phase which it was taken as. None if none
@@ -36,7 +38,7 @@ class VendorRecord:
         background: The typical background moments (25,), from a sample of the whole map. The points that a vendor
             fails on are no guide to what is normal.
         anomaly_threshold: The threshold that was fitted with that sample; None if there is no anomaly.
-        warnings: Reasons to doubt the merged map.
+        findings: Reasons to doubt the merged map.
     """
 
     source: str
@@ -48,7 +50,12 @@ class VendorRecord:
     median_deg: float | None
     background: list[float]
     anomaly_threshold: float | None
-    warnings: list[str]
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def warnings(self) -> list[str]:
+        """The findings in words."""
+        return list(texts_of(self.findings))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +65,7 @@ class UpdateRecord:
     Attributes:
         source: The name of that result's file; None if it was in memory.
         added: The names of the phases that it lacked.
-        removed: The names of those that only it had.
+        removed: The names of the phases that only it had.
     """
 
     source: str | None

@@ -5,9 +5,11 @@ names and types. The names of their fields are the stored keys, so renaming one 
 default, because the files that are already stored lack it.
 """
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Self
+
+import cattrs
 
 from indexsvc.arrays import Shape
 from indexsvc.crystal import Phase
@@ -16,20 +18,12 @@ from indexsvc.dictionary.description import phases_from_json
 from indexsvc.forward import Detector, ForwardModel
 from indexsvc_client.classification.background_similarity import similarity_ceiling
 from indexsvc_client.classification.decision_tree import Thresholds
-from indexsvc_client.geometry.scan_geometry import ScanGeometry
+from indexsvc_client.findings import Finding, finding, from_stored_text, texts_of
+from indexsvc_client.geometry.retest import GeometryCheck
+from indexsvc_client.geometry.scan_geometry import Movement, ScanGeometry
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.result.part_records import RegionRecord, UpdateRecord, VendorRecord
-
-
-def _fields_of(kind: Any, plain: Mapping[str, Any], /, **typed: Any) -> dict[str, Any]:
-    """The arguments of a dataclass: the plain values that it has fields for, with `typed` in the place of some."""
-    return {part.name: plain[part.name] for part in fields(kind) if part.name in plain} | typed
-
-
-def _typed(kind: Any, plain: Mapping[str, Any] | None) -> Any:
-    """A dataclass from plain values, or None from None. A value that it has no field for is passed over."""
-    return None if plain is None else kind(**_fields_of(kind, plain))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,11 +65,6 @@ class SettingsRecord:
     refine_shape: str | None = None
     overlap: bool = False
 
-    @classmethod
-    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
-        """From the stored values."""
-        return cls(**_fields_of(cls, plain, fixed_thresholds=_typed(Thresholds, plain["fixed_thresholds"])))
-
     def single_values(self) -> dict[str, Any]:
         """The settings that are one number or word each, by name. Those that are None are left out."""
         return {name: value for name, value in vars(self).items() if name != "fixed_thresholds" and value is not None}
@@ -109,21 +98,11 @@ class DictionaryRecord:
     @classmethod
     def of(cls, description: Description) -> Self:
         """The record of a dictionary."""
-        return cls.from_plain(description.summary() | {"similarity_ceiling": similarity_ceiling(description)})
+        return _STORED.structure(description.summary() | {"similarity_ceiling": similarity_ceiling(description)}, cls)
 
-    @classmethod
-    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
-        """From the stored values."""
-        typed = {
-            "shape": tuple(plain["shape"]),
-            "detector": _typed(Detector, plain["detector"]),
-            "model": _typed(ForwardModel, plain.get("model")),
-            "phases": phases_from_json(plain["phases"]),
-            "phase_entries": tuple(phase["entries"] for phase in plain["phases"]),
-            "is_rings": "cap" in plain,
-            "plain": dict(plain),
-        }
-        return cls(**_fields_of(cls, plain, **typed))
+    def with_detector(self, detector: Detector) -> Self:
+        """The record with another detector."""
+        return replace(self, detector=detector, plain=self.plain | {"detector": asdict(detector)})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,13 +114,14 @@ class ScanRecord:
         hexagonal: Whether odd rows are shifted right by half a step.
         step_um: The distances between columns and between rows, in micrometres, if they are known.
         name: The name of the scan's file.
-        path: Where that was, from the root.
+        path: The file's absolute path.
         options: The `name`, `map_shape` and `hexagonal` of the `ScanOptions` with which it was opened.
-        format: Its format, in words.
+        format: The file's format, in words.
         pattern_shape: The camera's rows and columns.
         map_columns: The width of the map, if it was known at the start.
         geometry: The fields of a `Detector` that the file states.
-        warnings: What the reader found doubtful in the file.
+        warnings: The `findings` in words.
+        findings: What is doubtful in the file, and where it does not suit the dictionary.
         static_background: Where the static background came from: "file", "given", "mean" or "none".
         flip: How the patterns were flipped as they were read; see `ScanOptions`.
         invert_contrast: Whether they were inverted.
@@ -161,6 +141,7 @@ class ScanRecord:
     map_columns: int | None = None
     geometry: dict[str, Any] | None = None
     warnings: list[str] | None = None
+    findings: tuple[Finding, ...] = ()
     static_background: str | None = None
     flip: str | None = None
     invert_contrast: bool = False
@@ -175,32 +156,23 @@ class ScanRecord:
             "hexagonal": hexagonal,
             "step_um": None if grid is None else grid.step_um,
         }
-        return cls.from_plain({**layout, **details})
+        return _STORED.structure({**layout, **details}, cls)
 
-    @classmethod
-    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
-        """From the stored values."""
-        step_um = tuple(plain["step_um"]) if isinstance(plain["step_um"], list | tuple) else None
-        return cls(**_fields_of(cls, plain, step_um=step_um, plain=dict(plain)))
-
-    def with_step(self, step_um: tuple[float, float] | None) -> Self:
-        """The record with another step."""
-        return self.from_plain(self.plain | {"step_um": step_um})
+    def with_values(self, **values: Any) -> Self:
+        """The record with these plain values in the place of its own."""
+        return _STORED.structure(self.plain | values, type(self))
 
     def with_fallback_rotation(self, scan_rotation_deg: float | None) -> Self:
         """The record with this scan rotation, unless one has been stated already."""
-        return self.from_plain(_stated_rotation(scan_rotation_deg) | self.plain)
+        if scan_rotation_deg is None or "scan_rotation_deg" in self.plain:
+            return self
+        return self.with_values(scan_rotation_deg=float(scan_rotation_deg))
 
 
-def _stated_rotation(scan_rotation_deg: float | None) -> dict[str, float]:
-    """The stored value of a scan rotation. One that is not stated is not stored."""
-    return {} if scan_rotation_deg is None else {"scan_rotation_deg": float(scan_rotation_deg)}
-
-
-def scan_details(scan: Scan, grid: MapGrid | None, static_background: str, doubts: list[str]) -> dict[str, Any]:
-    """What a `ScanRecord` holds about a scan's file. `doubts` are warnings to add to the reader's own."""
+def scan_record(scan: Scan, grid: MapGrid | None, static_background: str, findings: Sequence[Finding]) -> ScanRecord:
+    """The record of a scan's file. The `findings` follow those of its reader."""
     map_shape = scan.options.map_shape
-    return {
+    details = {
         "name": scan.path.name if scan.path else None,
         "path": str(scan.path.absolute()) if scan.path else None,
         "options": {
@@ -212,12 +184,12 @@ def scan_details(scan: Scan, grid: MapGrid | None, static_background: str, doubt
         "pattern_shape": list(scan.pattern_shape),
         "map_columns": None if grid is None else grid.shape[1],
         "geometry": scan.metadata.geometry,
-        "warnings": scan.metadata.warnings + doubts,
+        **_stored_findings([*(finding("scan_file", text) for text in scan.metadata.warnings), *findings]),
         "static_background": static_background,
         "flip": scan.options.flip,
         "invert_contrast": scan.options.invert_contrast,
-        **_stated_rotation(scan.metadata.scan_rotation_deg),
     }
+    return ScanRecord.of(grid, scan.grid.hexagonal, details).with_fallback_rotation(scan.metadata.scan_rotation_deg)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -269,34 +241,6 @@ class ReferenceRecord:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GeometryCheck:
-    """What a sample of the run's patterns says of its geometry. The centre is fitted only if there is a master pattern.
-
-    Attributes:
-        significance: The median significance of the sample's matches.
-        points: How many patterns the centre was fitted to.
-        pc: The centre that they fit best, in Bruker's convention.
-        pc_error: One standard deviation of its x, y and z.
-        fitted_significance: About what the significance of those patterns would be with that centre.
-        rotation_deg: The median angle by which the dictionary's centre rotates an orientation, if `pc` is right.
-        movement_deg: The most that is added to that by a movement of the centre across the map which the run did not
-            follow; None if the patterns show none.
-        flip: A further flip with which they match far better; see `ScanOptions`.
-        invert_contrast: Whether they match far better as negatives.
-    """
-
-    significance: float
-    points: int = 0
-    pc: list[float] | None = None
-    pc_error: list[float] | None = None
-    fitted_significance: float | None = None
-    rotation_deg: float | None = None
-    movement_deg: float | None = None
-    flip: str | None = None
-    invert_contrast: bool = False
-
-
-@dataclass(frozen=True, kw_only=True)
 class RunRecord:
     """How a result was made. `IndexResult.run_record` gives it, and `help` on any part lists that part's fields.
 
@@ -308,10 +252,11 @@ class RunRecord:
         audit: How a sample of the points agreed with exact search; None if there was no audit.
         reference: How the orientations agree with another program's; None if there were none.
         geometry_check: The pattern centre that a sample of the patterns fits; None if no sample was tested.
-        geometry: With a ring dictionary: the geometry that was fitted or stated, and its uncertainty.
+        geometry: The geometry that was fitted or stated, and its uncertainty. None if it was the dictionary's.
         region: The region to which the run was limited; None if it had the whole scan.
         vendor: The vendor's map from which it took some of its points; None if it took none.
         update: How its phases differ from those of the result that it updated; None if it updated none.
+        kv: The voltage, in kV, of the first phase's master pattern. None if that has none, and in older files.
     """
 
     settings: SettingsRecord
@@ -325,6 +270,7 @@ class RunRecord:
     region: RegionRecord | None = None
     vendor: VendorRecord | None = None
     update: UpdateRecord | None = None
+    kv: float | None = None
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Self:
@@ -336,29 +282,66 @@ class RunRecord:
         Returns:
             The record.
         """
-        return cls(
-            settings=SettingsRecord.from_plain(plain["settings"]),
-            device=plain["device"],
-            dictionary=DictionaryRecord.from_plain(plain["dictionary"]),
-            scan=ScanRecord.from_plain(plain["scan"]),
-            audit=_typed(Agreement, plain.get("audit")),
-            reference=_typed(ReferenceRecord, plain.get("reference")),
-            geometry_check=_typed(GeometryCheck, plain.get("geometry_check")),
-            geometry=ScanGeometry.from_plain(plain["geometry"]) if plain.get("geometry") else None,
-            region=_typed(RegionRecord, plain.get("region")),
-            vendor=_typed(VendorRecord, plain.get("vendor")),
-            update=_typed(UpdateRecord, plain.get("update")),
-        )
+        return _STORED.structure(plain, cls)
 
     def as_plain(self) -> dict[str, Any]:
         """The record as plain values, ready for JSON."""
-        plain = {
-            "settings": asdict(self.settings),
-            "device": self.device,
-            "dictionary": self.dictionary.plain,
-            "scan": self.scan.plain,
-        }
-        for name in ("audit", "reference", "geometry_check", "geometry", "region", "vendor", "update"):
-            if part := getattr(self, name):
-                plain[name] = asdict(part)
-        return plain
+        return {name: part for name, part in _STORED.unstructure(self).items() if part is not None}
+
+
+def _stored_findings(findings: Sequence[Finding]) -> dict[str, Any]:
+    """Findings as plain values. Their texts are also stored as "warnings", where programs of every release look."""
+    return {"warnings": list(texts_of(findings))} | ({"findings": list(map(asdict, findings))} if findings else {})
+
+
+def _findings_in(plain: Mapping[str, Any], otherwise: str = "other") -> dict[str, Any]:
+    """The stored findings of a part of the record. An older one has only their texts."""
+    older = (asdict(from_stored_text(text, otherwise)) for text in plain.get("warnings") or ())
+    return {"findings": plain.get("findings") or list(older)}
+
+
+def _dictionary_fields(plain: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "model": plain.get("model"),
+        "phases": phases_from_json(plain["phases"]),
+        "phase_entries": [phase["entries"] for phase in plain["phases"]],
+        "is_rings": "cap" in plain,
+        "plain": plain,
+    }
+
+
+def _scan_fields(plain: Mapping[str, Any]) -> dict[str, Any]:
+    step_um = plain["step_um"] if isinstance(plain["step_um"], list | tuple) else None
+    return {"step_um": step_um, "plain": plain} | _findings_in(plain, "scan_file")
+
+
+def _converter() -> cattrs.BaseConverter:
+    """Converts records to and from plain values. A value that no field is for is passed over.
+
+    It is not the converter that generates code for each class, which would add to the time that every command takes.
+    """
+    converter = cattrs.BaseConverter(detailed_validation=False)
+    kind: type
+    for kind in (str, int, float, bool, Phase):  # Stored values stay as they were written.
+        converter.register_structure_hook(kind, lambda value, _: value)
+    converter.register_structure_hook_func(lambda kind: kind == Movement | None, lambda *_: None)
+
+    def read_with(kind: type, derived: Callable[[Mapping[str, Any]], dict[str, Any]]) -> None:
+        structure = converter.structure_attrs_fromdict
+        converter.register_structure_hook(kind, lambda plain, _: structure({**plain, **derived(plain)}, kind))
+
+    def with_findings(part: ScanGeometry | VendorRecord) -> dict[str, Any]:
+        stored = (each.name for each in fields(part) if each.name not in ("findings", "stated_movement"))
+        return {name: converter.unstructure(getattr(part, name)) for name in stored} | _stored_findings(part.findings)
+
+    read_with(DictionaryRecord, _dictionary_fields)
+    read_with(ScanRecord, _scan_fields)
+    for kind in (DictionaryRecord, ScanRecord):
+        converter.register_unstructure_hook(kind, lambda part: part.plain)
+    for kind in (ScanGeometry, VendorRecord):
+        read_with(kind, _findings_in)
+        converter.register_unstructure_hook(kind, with_findings)
+    return converter
+
+
+_STORED = _converter()

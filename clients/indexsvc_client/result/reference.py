@@ -7,15 +7,15 @@ import numpy as np
 
 from indexsvc.arrays import Array, spans, spread_sample
 from indexsvc.crystal import Phase, misorientation_deg, quaternions_from_euler
+from indexsvc_client.findings import finding
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.vendor_maps import OrientationMap
 from indexsvc_client.io.vendor_maps.matching import matching_points
 from indexsvc_client.orientation.frame_offset import Offset, find_offset
 from indexsvc_client.result.origin import is_ours
 from indexsvc_client.result.record import ReferenceRecord
-from indexsvc_client.result.result import IndexResult, with_record
+from indexsvc_client.result.result import IndexResult, with_findings, with_record
 
-_WARNING_START = "The orientations differ from those of"
 _OFFSET_SAMPLE = 1000  # points in which a constant offset is sought
 _BLOCK = 1 << 14  # points at a time, to bound the memory
 _WORRYING_MEDIAN_DEG = 5
@@ -74,18 +74,19 @@ def compare_with(result: IndexResult, reference: OrientationMap) -> IndexResult:
         within_2_deg=int(np.count_nonzero(known < 2)),
         offset=asdict(offset) if offset else None,
     )
-    # A warning about an earlier reference no longer holds.
-    warnings = [warning for warning in result.warnings if not warning.startswith(_WARNING_START)]
-    warnings += [warning for warning in reference.warnings if warning not in warnings]
+    findings = [finding("reference_file", text) for text in reference.warnings]
     should_agree = not (vendor and vendor.only and vendor.source == reference.source)  # Doubtful points need not.
-    if should_agree and offset:
-        warnings.append(f"{_WARNING_START} {reference.source} {explain_offset(offset)}")
-    elif should_agree and record.median_deg is not None and record.median_deg > _WORRYING_MEDIAN_DEG:
-        warnings.append(
-            f"{_WARNING_START} {reference.source} by a median of {record.median_deg:.0f}°, and no constant offset "
-            f"explains it. Check that it is the same scan, and that the patterns are not flipped."
+    if should_agree and (offset or (record.median_deg or 0) > _WORRYING_MEDIAN_DEG):
+        how = (
+            explain_offset(offset)
+            if offset
+            else f"by a median of {record.median_deg:.0f}°, and no constant offset explains it. Check that it is the "
+            f"same scan, and that the patterns are not flipped."
         )
-    compared = replace(result, reference_misorientation_deg=angles, warnings=tuple(warnings))
+        findings.append(finding("reference_differs", f"The orientations differ from those of {reference.source} {how}"))
+    # What was found of an earlier reference no longer holds.
+    result = with_findings(result, findings, without=["reference_differs", "reference_file"])
+    compared = replace(result, reference_misorientation_deg=angles)
     scan = result.run_record.scan.with_fallback_rotation(reference.scan_rotation_deg)
     return with_record(compared, reference=record, scan=scan)
 
@@ -116,7 +117,7 @@ def _paired_phases(result: IndexResult, their_phase: Array) -> Iterator[tuple[Ph
 
 
 def explain_offset(offset: Offset) -> str:
-    """The rest of the warning: the offset, and its likely cause."""
+    """The end of a sentence on how two maps differ: the offset, and its likely cause."""
     rotations = []
     if offset.sample_deg > 0.5 or not offset.crystal_deg:
         rotations.append(f"{offset.sample_deg:.1f}° about {_sample_axis_name(offset)}")

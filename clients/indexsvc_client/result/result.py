@@ -1,20 +1,27 @@
 """An indexed map."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from typing import Any
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from indexsvc.arrays import Array
 from indexsvc.crystal import Phase, quaternions_from_euler
+from indexsvc.errors import InputError
 from indexsvc.forward import Detector
 from indexsvc_client.classification.decision_tree import PixelClass, Thresholds
 from indexsvc_client.classification.grains import Grains
+from indexsvc_client.findings import Finding, finding, texts_of
 from indexsvc_client.grid.map_grid import MapGrid
+from indexsvc_client.result.columns import Column, Columns
 from indexsvc_client.result.origin import Origin
-from indexsvc_client.result.record import DictionaryRecord, RunRecord, ScanRecord
+from indexsvc_client.result.record import RunRecord
 from indexsvc_client.result.sources import Sources
+
+_Kind = TypeVar("_Kind", bound=type)
 
 #: What draws a result in a notebook, by MIME type. That needs the layers above, so the package's front adds it.
 NOTEBOOK_VIEWS: dict[str, Callable[["IndexResult"], str]] = {}
@@ -27,7 +34,7 @@ class Examples:
     Attributes:
         point: (examples,): each one's number in the result.
         measured: float32 (examples, rows, columns): the pattern, binned to the dictionary's shape.
-        prepared: The same after preparation; NaN outside the mask.
+        prepared: The pattern after preparation; NaN outside the mask.
         best_match: The entry that matched it best; NaN outside the mask, or everywhere if there was none.
     """
 
@@ -37,12 +44,31 @@ class Examples:
     best_match: Array
 
 
+def _with_open_columns(kind: _Kind) -> _Kind:
+    """Let a dataclass take arrays that it has no field for, into `extra`. `replace` then works on every column."""
+    initialise = kind.__init__  # type: ignore[misc]
+    names = {each.name for each in fields(kind)}
+
+    @functools.wraps(initialise)
+    def with_extra(self: Any, **values: Any) -> None:
+        more = [name for name, value in values.items() if name not in names and isinstance(value, np.ndarray)]
+        extra = {**values.pop("extra", {}), **{name: values.pop(name) for name in more}}
+        initialise(self, **values, extra=extra)
+
+    kind.__init__ = with_extra  # type: ignore[misc]
+    return kind
+
+
+@_with_open_columns
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class IndexResult:
     """An indexed map. Each array has one row for each point, in scan order, and is float32 unless it says otherwise.
 
     A point that is not indexed has phase −1, and NaN for all that follows from an orientation. A point that was taken
     from the vendor's map has a phase, an orientation, a class, a grain and the run's `pc`, and NaN or −1 for the rest.
+
+    A result may have further arrays: those of `with_column`, and per-point datasets that were added to its file. They
+    are attributes too, and are saved, exported and shown like the others.
 
     Attributes:
         row: int32 (points,): the point's row on the map, from 0.
@@ -91,6 +117,9 @@ class IndexResult:
         thresholds: The thresholds that the decision tree used.
         run: How it was made, as the plain values that are stored. `run_record` has the same with names and types.
         warnings: Reasons to doubt it, in words.
+        findings: Each of those warnings with its code and severity. A warning of your own has the code "other".
+        extra: The further arrays, by their names.
+        columns: The label and the unit of each array that has them, by its name.
 
     Example:
         >>> from indexsvc_client import load_result
@@ -141,6 +170,20 @@ class IndexResult:
     thresholds: Thresholds
     run: dict[str, Any]
     warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    extra: Columns = field(default_factory=dict)
+    columns: Mapping[str, Column] = field(default_factory=dict)
+    _additions: bytes | None = None  # whatever else a user has put into its file
+
+    def __post_init__(self) -> None:
+        known = {found.text: found for found in self.findings}
+        findings = tuple(known.get(text) or finding("other", text) for text in self.warnings)
+        object.__setattr__(self, "findings", findings)
+
+    def __getattr__(self, name: str) -> Array:
+        if name in (extra := vars(self).get("extra", {})):
+            return extra[name]
+        raise AttributeError(f"The result has no {name!r}.")
 
     def __len__(self) -> int:
         return len(self.row)
@@ -157,8 +200,37 @@ class IndexResult:
     @property
     def arrays(self) -> dict[str, Array]:
         """Every array that has a row for each point, by its name."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+        return {name: value for name in _ARRAY_FIELDS if (value := getattr(self, name)) is not None} | self.extra
+
+    def with_column(self, name: str, values: ArrayLike, label: str | None = None, unit: str = "") -> "IndexResult":
+        """Add an array of your own, which is then saved, exported and shown in the viewer.
+
+        Args:
+            name: The array's name, such as "nickel_fraction". An earlier one of your own with that name is replaced.
+            values: Numbers or booleans (points, ...), in scan order.
+            label: The quantity in words. The default is the name.
+            unit: Its unit, such as "GPa".
+
+        Returns:
+            A copy of the result with the array.
+
+        Raises:
+            InputError: The name is taken or is no Python name, or the values are not numbers for each point.
+
+        Example:
+            >>> from indexsvc_client import load_result
+            >>> load_result("result.h5").with_column("hardness", range(9), "Hardness", "GPa").hardness.shape
+            (9,)
+        """
+        array = np.asarray(values)
+        if not name.isidentifier() or name in _FIELDS or hasattr(IndexResult, name):
+            raise InputError(f"A column cannot be called {name!r}. Choose a Python name that a result does not have.")
+        if not is_column(array, len(self)):
+            raise InputError(
+                f"A column has numbers for {len(self):,} points, not {array.dtype} of shape {array.shape}."
+            )
+        columns = {**self.columns, name: Column(name, label or name, unit)}
+        return replace(self, extra=self.extra | {name: array}, columns=columns)
 
     @property
     def run_record(self) -> RunRecord:
@@ -168,17 +240,17 @@ class IndexResult:
     @property
     def phases(self) -> tuple[Phase, ...]:
         """The dictionary's phases, in the order of the numbers in `phase`."""
-        return DictionaryRecord.from_plain(self.run["dictionary"]).phases
+        return self.run_record.dictionary.phases
 
     @property
     def detector(self) -> Detector | None:
         """The dictionary's geometry; None if it was imported without one."""
-        return DictionaryRecord.from_plain(self.run["dictionary"]).detector
+        return self.run_record.dictionary.detector
 
     @property
     def grid(self) -> MapGrid:
         """Where the points lie on the map."""
-        scan = ScanRecord.from_plain(self.run["scan"])
+        scan = self.run_record.scan
         return MapGrid(self.row, self.col, scan.hexagonal, scan.step_um)
 
     @property
@@ -192,7 +264,7 @@ class IndexResult:
         return quaternions_from_euler(self.euler_rad)
 
     def summary(self) -> dict[str, Any]:
-        """The result in figures, with `run` and the warnings, as plain values that are ready for JSON."""
+        """The result in figures, with `run`, the warnings and the findings, as plain values that are ready for JSON."""
         indexed = self.indexed
         counts = np.bincount(self.pixel_class, minlength=len(PixelClass))
 
@@ -217,7 +289,19 @@ class IndexResult:
             "thresholds": vars(self.thresholds),
             **self.run,
             "warnings": list(self.warnings),
+            "findings": [asdict(found) for found in self.findings],
         }
+
+
+_FIELDS = [each.name for each in fields(IndexResult)]
+_ARRAY_FIELDS = _FIELDS[: _FIELDS.index("grains")]
+#: The names that no array can have.
+OTHER_FIELDS = set(_FIELDS) - set(_ARRAY_FIELDS)
+
+
+def is_column(array: Any, points: int) -> bool:
+    """Whether an array or a dataset has numbers for each of so many points."""
+    return bool(array.shape) and array.shape[0] == points and array.dtype.kind in "fiub"
 
 
 def with_record(result: IndexResult, **parts: Any) -> IndexResult:
@@ -226,6 +310,14 @@ def with_record(result: IndexResult, **parts: Any) -> IndexResult:
     return replace(result, run=result.run | {name: plain[name] for name in parts})
 
 
-def with_warnings(result: IndexResult, *warnings: str) -> IndexResult:
-    """The result with more warnings, after its own."""
-    return replace(result, warnings=(*result.warnings, *warnings))
+def with_findings(result: IndexResult, findings: Iterable[Finding], without: Iterable[str] = ()) -> IndexResult:
+    """The result with more findings after its own, of which those with the codes of `without` are dropped."""
+    outdated = set(without)
+    kept = [found for found in result.findings if found.code not in outdated]
+    kept += [found for found in findings if found.text not in texts_of(kept)]
+    return replace(result, findings=tuple(kept), warnings=texts_of(kept))
+
+
+def has_finding(result: IndexResult, code: str) -> bool:
+    """Whether a result has a finding with this code."""
+    return any(found.code == code for found in result.findings)

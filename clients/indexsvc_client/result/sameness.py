@@ -9,26 +9,42 @@ from indexsvc.arrays import Array
 from indexsvc.errors import DictionaryChangedError, IndexsvcError, InputError
 from indexsvc.files import PathLike
 from indexsvc_client.grid.map_grid import position_keys
-from indexsvc_client.result.record import RunRecord, SettingsRecord
-from indexsvc_client.result.table import Columns
+from indexsvc_client.result.columns import Columns
+from indexsvc_client.result.record import DictionaryRecord, RunRecord, SettingsRecord
 
 # Stored points do not depend on these, so a resumed run may change them.
 _WHOLE_MAP_SETTINGS = ("fit_background", "fixed_thresholds", "grain_angle_deg", "min_grain_points")
-#: The settings that they do depend on.
+#: The settings that stored points depend on.
 POINT_SETTINGS = tuple(field.name for field in fields(SettingsRecord) if field.name not in _WHOLE_MAP_SETTINGS)
-_RAY_TOLERANCE = 1e-4  # how far it can move the directions of a fitted detector's pixels
+_RAY_TOLERANCE = 1e-4  # how far rounding can move the directions of a fitted detector's pixels
 _MOMENT_TOLERANCE = 1e-5  # how far rounding can move a pattern's background moments
 
 
-def check_same_method(
-    path: PathLike, begun: RunRecord, fingerprint: str, settings: SettingsRecord, names: Iterable[str]
-) -> None:
-    """Refuse to go on from the run `begun`, stored at `path`, with another dictionary or other settings of `names`."""
-    if begun.dictionary.fingerprint != fingerprint:
+def check_same_dictionary(path: PathLike, begun: RunRecord, dictionary: DictionaryRecord) -> None:
+    """Refuse to go on from the run `begun`, stored at `path`, with another dictionary."""
+    if begun.dictionary.fingerprint != dictionary.fingerprint:
         raise DictionaryChangedError(
             f"{path} was begun with the dictionary {begun.dictionary.fingerprint[:12]}, but the dictionary has changed "
-            f"to {fingerprint[:12]}. Use the original, or start afresh without `resume`."
+            f"to {dictionary.fingerprint[:12]}. Use the original phases and voltage, or start afresh without `resume`."
         )
+
+
+def may_be_simulated_again(begun: RunRecord, dictionary: DictionaryRecord) -> bool:
+    """Whether a run that does not record its voltage had entries of the same meaning, under another fingerprint."""
+
+    def meaning(record: DictionaryRecord) -> tuple[object, ...]:
+        return record.phases, record.phase_entries, record.grid, record.model, record.shape
+
+    is_older = begun.kv is None and begun.geometry is not None
+    return (
+        is_older
+        and begun.dictionary.fingerprint != dictionary.fingerprint
+        and meaning(begun.dictionary) == meaning(dictionary)
+    )
+
+
+def check_same_settings(path: PathLike, begun: RunRecord, settings: SettingsRecord, names: Iterable[str]) -> None:
+    """Refuse to go on from the run `begun`, stored at `path`, with other settings of these `names`."""
     for name in names:
         earlier = getattr(begun.settings, name)
         value = getattr(settings, name)
@@ -41,7 +57,8 @@ def check_same_method(
 
 def check_same_run(path: PathLike, begun: RunRecord, record: RunRecord) -> None:
     """Refuse to add points that would have been indexed differently from those that are stored at `path`."""
-    check_same_method(path, begun, record.dictionary.fingerprint, record.settings, POINT_SETTINGS)
+    check_same_dictionary(path, begun, record.dictionary)
+    check_same_settings(path, begun, record.settings, POINT_SETTINGS)
     widths = {begun.scan.map_columns, record.scan.map_columns} - {None}
     step_matters = record.settings.screen_height_mm is not None
     if (

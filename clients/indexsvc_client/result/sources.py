@@ -29,7 +29,7 @@ class Sources:
 
     @classmethod
     def of(cls, detector_mask: Array, static: Array | None, masters: Sequence[MasterPattern]) -> Self:
-        """From a run's mask, its binned static background and its master patterns."""
+        """The sources of a run, from its mask, its binned static background and its master patterns."""
         return cls(
             detector_mask,
             np.full(detector_mask.shape, np.nan, np.float32) if static is None else static.astype(np.float32),

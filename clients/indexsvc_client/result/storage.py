@@ -1,7 +1,7 @@
 """The result file. docs/formats.md describes it."""
 
 import json
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,13 @@ from indexsvc.files import PathLike, check_version, first_bytes, has_hdf5_format
 from indexsvc.guard import OutputKind
 from indexsvc_client.classification.decision_tree import PixelClass, Thresholds
 from indexsvc_client.classification.grains import Grains
+from indexsvc_client.findings import Finding, from_stored_text
 from indexsvc_client.result import journal
+from indexsvc_client.result.additions import read_additions, write_additions
+from indexsvc_client.result.columns import Column
 from indexsvc_client.result.origin import Origin
-from indexsvc_client.result.record import RunRecord
-from indexsvc_client.result.result import Examples, IndexResult
+from indexsvc_client.result.record import RunRecord, SettingsRecord
+from indexsvc_client.result.result import OTHER_FIELDS, Examples, IndexResult, is_column
 from indexsvc_client.result.sources import Sources
 
 FORMAT = "indexsvc result"
@@ -28,7 +31,14 @@ _ENUM_TYPES = {
     for name, kinds in (("pixel_class", PixelClass), ("origin", Origin))
 }
 _GROUPS: dict[str, Any] = {"grains": Grains, "examples": Examples, "sources": Sources}
-_ATTRIBUTE_FIELDS = ("thresholds", "run", "warnings")
+_ROOT_ATTRIBUTES = {
+    *("format", "format_version", "written_by", "device", "dictionary_fingerprint", "run", "warnings", "findings"),
+    *(field.name for field in fields(SettingsRecord)),
+    *(f"{field.name}_threshold" for field in fields(Thresholds)),
+}
+# A dataset's label and unit are under the names that the CF conventions and NeXus give them.
+_LABEL = "long_name"
+_UNIT = "units"
 
 
 def is_journal(path: PathLike) -> bool:
@@ -81,11 +91,15 @@ def write_result(result: IndexResult, path: PathLike, keep_because: str | None) 
         with h5py.File(guarded, "w") as file:
             file.attrs.update(_attributes(result))
             for name, values in result.arrays.items():
-                file.create_dataset(name, data=values, dtype=_ENUM_TYPES.get(name))
+                dataset = file.create_dataset(name, data=values, dtype=_ENUM_TYPES.get(name))
+                if column := result.columns.get(name):
+                    dataset.attrs.update({_LABEL: column.label, _UNIT: column.unit})
             for group in _GROUPS:
                 if (content := getattr(result, group)) is not None:
                     for name, values in vars(content).items():
                         file[f"{group}/{name}"] = values
+            if result._additions:
+                write_additions(result._additions, file)
         if guarded.error:
             raise guarded.error
 
@@ -102,6 +116,7 @@ def _attributes(result: IndexResult) -> dict[str, Any]:
         **{f"{name}_threshold": value for name, value in vars(result.thresholds).items() if value is not None},
         "run": json.dumps(result.run),
         "warnings": json.dumps(result.warnings),
+        "findings": json.dumps([asdict(found) for found in result.findings]),
     }
 
 
@@ -141,9 +156,8 @@ def read_result_file(path: PathLike) -> IndexResult:
     with open_hdf5(path) as file, reading(path, "a result"):
         _check_format(file, path)
 
-        datasets = [field for field in fields(IndexResult) if field.name not in (*_ATTRIBUTE_FIELDS, *_GROUPS)]
-        wanted = [field.name for field in datasets if field.default is MISSING or field.name in file]
-        values = {name: file[name][()] for name in wanted}
+        names = _column_names(file)
+        values = {name: file[name][()] for name in names}
         if any(len(array) != len(values["row"]) for array in values.values()):
             raise FormatError(f"{path} is damaged: its datasets differ in length.")
         values |= {name: values[name].astype(np.uint8) for name in _ENUM_TYPES if name in values}
@@ -156,9 +170,45 @@ def read_result_file(path: PathLike) -> IndexResult:
         thresholds = {field.name: file.attrs.get(f"{field.name}_threshold") for field in fields(Thresholds)}
         run = json.loads(file.attrs["run"])
         RunRecord.from_plain(run)  # A damaged record is refused here, and not when it is first used.
+        warnings = tuple(json.loads(file.attrs["warnings"]))
+        findings = (from_stored_text(text) for text in warnings)
+        if "findings" in file.attrs:
+            stored = json.loads(file.attrs["findings"])
+            findings = (Finding(found["code"], found["severity"], found["text"]) for found in stored)
         return IndexResult(
             **values,
             thresholds=Thresholds(**{name: float(value) for name, value in thresholds.items() if value is not None}),
             run=run,
-            warnings=tuple(json.loads(file.attrs["warnings"])),
+            warnings=warnings,
+            findings=tuple(findings),
+            columns={name: _column(file[name]) for name in names if {_LABEL, _UNIT} & file[name].attrs.keys()},
+            _additions=read_additions(file, lambda path: _own_attributes(path, names)),
         )
+
+
+def _column_names(file: h5py.File) -> list[str]:
+    """The datasets that a result must have, those that it may have, and any other with numbers for each point."""
+    arrays = [field for field in fields(IndexResult) if field.name not in OTHER_FIELDS]
+    known = [field.name for field in arrays if field.default is MISSING or field.name in file]
+    others = (name for name in file if name not in (*known, *OTHER_FIELDS, "self"))
+    stored = (name for name in others if isinstance(file.get(name, getlink=True), h5py.HardLink))
+    points = len(file["row"])
+    return known + [name for name in stored if isinstance(file[name], h5py.Dataset) and is_column(file[name], points)]
+
+
+def _column(dataset: h5py.Dataset) -> Column:
+    name = dataset.name.removeprefix("/")
+    label, unit = (dataset.attrs.get(key, default) for key, default in ((_LABEL, name), (_UNIT, "")))
+    return Column(
+        name, *(text.decode(errors="replace") if isinstance(text, bytes) else str(text) for text in (label, unit))
+    )
+
+
+def _own_attributes(path: str, columns: list[str]) -> set[str] | None:
+    """The attributes that a result writes on the object at this path; None if it writes no such object."""
+    name, _, member = path.removeprefix("/").partition("/")
+    if not name:
+        return _ROOT_ATTRIBUTES
+    if name in _GROUPS:
+        return set() if member in ("", *(field.name for field in fields(_GROUPS[name]))) else None
+    return {_LABEL, _UNIT} if name in columns else None

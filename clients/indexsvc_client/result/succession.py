@@ -7,9 +7,9 @@ fraction of the right one, so it keeps them as backups unless it holds all that 
 from pathlib import Path
 
 from indexsvc.errors import FormatError
-from indexsvc.files import PathLike, writing
+from indexsvc.files import writing
 from indexsvc.guard import keep_as_backup
-from indexsvc_client.result.journal import read_journal
+from indexsvc_client.result.journal import Journal, read_journal
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.result.sameness import supersedes
 from indexsvc_client.result.storage import is_journal, is_result, read_result_file, write_result
@@ -17,27 +17,25 @@ from indexsvc_client.result.storage import is_journal, is_result, read_result_fi
 _WHY_KEPT = "holds work that this run does not"
 
 
-def save_in_place_of_earlier(result: IndexResult, out: PathLike, is_whole_and_fresh: bool) -> None:
-    """Write a run's result."""
-    is_worth_keeping = is_result(out) and not is_whole_and_fresh and not _holds_all_of(result, Path(out))
+def save_and_close(result: IndexResult, journal: Journal, is_complete: bool, is_whole_and_fresh: bool) -> None:
+    """Write a run's result, and close its journal. That is deleted if the result `is_complete`."""
+    out = Path(journal.result_path)
+    is_worth_keeping = is_result(out) and not is_whole_and_fresh and not _holds_all_of(result, out)
     write_result(result, out, _WHY_KEPT if is_worth_keeping else None)
-
-
-def retire_journal(path: Path, result: IndexResult, is_whole_and_fresh: bool) -> None:
-    """Delete or keep the journal that a run replaced, if there is one, now that the run has finished."""
-    if not path.is_file():
-        return
-    if is_result(path) and (is_whole_and_fresh or _holds_all_of(result, path)):
-        with writing(path):
-            path.unlink()
-    else:
-        keep_as_backup(path, _WHY_KEPT)
+    replaced = journal.previous
+    if is_complete and replaced.is_file():
+        if is_result(replaced) and (is_whole_and_fresh or _holds_all_of(result, replaced)):
+            with writing(replaced):
+                replaced.unlink()
+        else:
+            keep_as_backup(replaced, _WHY_KEPT)
+    journal.close(keep=not is_complete)
 
 
 def _holds_all_of(result: IndexResult, path: Path) -> bool:
     try:
         if is_journal(path):
-            record, points, _ = read_journal(path)
+            record, points, *_ = read_journal(path)
             if record is None or not len(points):
                 return True
             return supersedes(result.run_record, result.arrays, record, points.in_scan_order())

@@ -1,15 +1,11 @@
 """The points of a run, as they accumulate."""
 
-from typing import TypeAlias
-
 import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.crystal import euler_from_quaternions
 from indexsvc_client.grid.map_grid import position_keys
-
-#: Arrays with one row for each point, under the names that they have in an `IndexResult`.
-Columns: TypeAlias = dict[str, Array]
+from indexsvc_client.result.columns import Columns, blank_value
 
 
 def stored_euler(orientations: Array) -> Array:
@@ -36,27 +32,30 @@ class PointTable:
         return self._columns[name][: self._count]
 
     def append(self, rows: Columns) -> None:
-        """Add points. Each call must bring the same columns."""
+        """Add points. Where these or the earlier ones lack a column, as an older journal's may, it is blank."""
         stop = self._count + len(rows["row"])
         if stop > self._capacity:
             self._capacity = max(stop, 2 * self._capacity)
-            self._allocate(like=rows)
-        elif not self._columns:
-            self._allocate(like=rows)
+            for name, values in self._columns.items():
+                self._allocate(name, values, values[: self._count])
         for name, values in rows.items():
-            self._columns[name][self._count : stop] = values
+            if name not in self._columns:
+                self._allocate(name, values, blank_value(values.dtype))
+        for name, values in self._columns.items():
+            values[self._count : stop] = rows.get(name, blank_value(values.dtype))
         self._count = stop
 
-    def _allocate(self, like: Columns) -> None:
-        for name, values in like.items():
-            grown = np.empty((self._capacity, *values.shape[1:]), values.dtype)
-            if name in self._columns:
-                grown[: self._count] = self[name]
-            self._columns[name] = grown
+    def _allocate(self, name: str, like: Array, so_far: Array | float) -> None:
+        column = np.empty((self._capacity, *like.shape[1:]), like.dtype)
+        column[: self._count] = so_far
+        self._columns[name] = column
+
+    def select(self, points: Array | slice) -> Columns:
+        """The columns of the points that have these numbers."""
+        return {name: self[name][points] for name in self._columns}
 
     def in_scan_order(self) -> Columns:
         """The columns, row by row of the map, whatever the order in which the points came."""
         keys = position_keys(self["row"], self["col"])
         is_sorted = (keys[1:] > keys[:-1]).all()
-        order = slice(None) if is_sorted else np.argsort(keys)  # A slice copies nothing.
-        return {name: self[name][order] for name in self._columns}
+        return self.select(slice(None) if is_sorted else np.argsort(keys))  # A slice copies nothing.

@@ -1,1 +1,1 @@
-"""Ways to feed the pipeline: from a file, live from a microscope, on a cluster, or for a study of searches."""
+"""A run: from a `Job` and a source of patterns to a result. Start with `run.py`."""

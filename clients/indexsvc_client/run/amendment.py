@@ -8,33 +8,27 @@ from indexsvc.crystal.rotations import multiply, quaternions_from_matrices, quat
 from indexsvc.progress import Progress
 from indexsvc_client.grid.map_grid import position_keys
 from indexsvc_client.io.scans import Scan
-from indexsvc_client.result.table import Columns, PointTable
+from indexsvc_client.result.columns import Columns
+from indexsvc_client.result.table import PointTable
 from indexsvc_client.run.batches import scan_batches
-from indexsvc_client.run.indexer import Indexer
 from indexsvc_client.run.intake import Piece
+from indexsvc_client.stages.pipeline import Pipeline
+from indexsvc_client.stages.stage import declared_columns
 
 #: A centre that was off by no more than this has only rotated the orientation, to within about 0.02°.
 _ROTATES_ONLY = 0.002
-#: The columns of Bunge angles, each with that of its phase.
-_ORIENTATIONS = {
-    "euler_rad": "phase",
-    "unrefined_euler_rad": "unrefined_phase",
-    "runner_up_euler_rad": "runner_up_phase",
-    "second_euler_rad": "second_phase",
-}
 
 
-def amended_points(indexer: Indexer, scan: Scan | None, progress: Progress) -> Columns:
+def amended_points(points: Columns, pipeline: Pipeline, scan: Scan | None, progress: Progress) -> Columns:
     """A run's points in scan order, as they are with its present geometry. The journal keeps them as they were.
 
     A point whose centre was nearly right is rotated. Any other is read from the scan and indexed again, if it can be.
     """
-    points = indexer.points()
-    geometry = indexer.geometry
-    begun = indexer.run_record.dictionary.detector
+    geometry = pipeline.record.geometry
+    begun = pipeline.matcher.description.detector
     if geometry is None or begun is None:
         return points
-    centres = indexer.centres(points["row"], points["col"])
+    centres = pipeline.centres(points["row"], points["col"])
     errors = centres - points["pc"]
     to_new_tilts = begun.to_sample() @ geometry.detector.to_sample().T
     if not errors.any() and np.allclose(to_new_tilts, np.eye(3), rtol=0, atol=1e-12):
@@ -43,29 +37,31 @@ def amended_points(indexer: Indexer, scan: Scan | None, progress: Progress) -> C
     points = {name: values.copy() for name, values in points.items()}
     far = np.abs(errors).max(axis=1) > (_ROTATES_ONLY if geometry.coupling else 0)
     if scan is not None and far.any():
-        errors[_index_again(points, far, indexer, scan, progress)] = 0
+        errors[_index_again(points, far, pipeline, scan, progress)] = 0
     rotations = quaternions_from_matrices(to_new_tilts[None])
     if geometry.coupling:
         rotations = multiply(rotations, quaternions_from_vectors(-errors @ np.transpose(geometry.coupling)))
-    for name in _ORIENTATIONS.keys() & points.keys():
-        rotated = multiply(quaternions_from_euler(points[name]), rotations)
-        for number, phase in enumerate(indexer.run_record.dictionary.phases):
-            own = points[_ORIENTATIONS[name]] == number
-            points[name][own] = euler_from_quaternions(to_fundamental_zone(rotated[own], phase.symmetry))
+    for name, column in declared_columns(points).items():
+        if column.angles_of:
+            rotated = multiply(quaternions_from_euler(points[name]), rotations)
+            for number, phase in enumerate(pipeline.record.dictionary.phases):
+                of_phase = points[column.angles_of] == number
+                points[name][of_phase] = euler_from_quaternions(to_fundamental_zone(rotated[of_phase], phase.symmetry))
     return points | {"pc": centres}
 
 
-def _index_again(points: Columns, chosen: Array, indexer: Indexer, scan: Scan, progress: Progress) -> Array:
+def _index_again(points: Columns, chosen: Array, pipeline: Pipeline, scan: Scan, progress: Progress) -> Array:
     """Replace the chosen points, bool (points,), by indexing their patterns. Return the numbers of those replaced."""
     keys = position_keys(points["row"], points["col"])
     wanted = np.isin(position_keys(scan.grid.row, scan.grid.col), keys[chosen])[: scan.stored]
     table = PointTable()
-    for batch in scan_batches(scan, indexer.prepare, indexer.settings, wanted):
-        table.append(indexer.rows_of(*Piece.of(batch)))
+    for batch in scan_batches(scan, pipeline.setup.prepare, pipeline.setup.settings, wanted):
+        table.append(pipeline.index(*Piece.of(batch)))
         progress("Correcting the first points", len(table), int(wanted.sum()))
     if not len(table):
         return np.zeros(0, int)
     numbers = np.searchsorted(keys, position_keys(table["row"], table["col"]))
-    for name, values in points.items():
-        values[numbers] = table[name]
+    for name, values in table.select(slice(None)).items():
+        if name in points:
+            points[name][numbers] = values
     return numbers

@@ -5,24 +5,29 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from indexsvc.arrays import Array, Shape, spans
-from indexsvc_client.grid.map_grid import MapGrid
+from indexsvc.arrays import Array, Shape, spans, spread_sample
+from indexsvc_client.grid.map_grid import MapGrid, position_keys
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.io.vendor_maps.matching import points_at
 from indexsvc_client.preprocess import nlpar
 from indexsvc_client.preprocess.binning import bin_patterns
 from indexsvc_client.preprocess.preparation import Preparer
-from indexsvc_client.result.table import Columns
-from indexsvc_client.run.indexer import Indexer
+from indexsvc_client.result.columns import Columns
+from indexsvc_client.result.origin import is_ours
+from indexsvc_client.result.result import IndexResult
+from indexsvc_client.result.sameness import are_same_patterns
 from indexsvc_client.run.intake import BATCH, Batch, Piece
+from indexsvc_client.stages.pipeline import Pipeline
 from indexsvc_client.stages.settings import Settings
 
 #: Patterns are binned as they are read if they have more bytes than this for each bin, which saves copying them.
 _LARGE_BYTES_A_BIN = 8
-#: They are read this many bytes at a time, which stay in the processor's cache.
+#: Large patterns are read this many bytes at a time, which stay in the processor's cache.
 _READ_BYTES = 4 << 20
 #: The most binned pixels in a batch.
 _BINNED_BATCH_PIXELS = 2 << 20
+#: How many points of a result are held against a scan.
+_COMPARED_POINTS = 256
 
 
 def scan_batches(scan: Scan, prepare: Preparer, settings: Settings, wanted: Array) -> Iterator[Batch]:
@@ -41,22 +46,22 @@ def scan_batches(scan: Scan, prepare: Preparer, settings: Settings, wanted: Arra
         yield Batch(scan.grid.row[numbers], scan.grid.col[numbers], patterns)
 
 
-def batches_of(scan: Scan, indexer: Indexer, numbers: Array) -> Iterator[Batch]:
+def batches_of(scan: Scan, pipeline: Pipeline, numbers: Array) -> Iterator[Batch]:
     """A run's `scan_batches` for the points that have these numbers (n,) in the scan."""
     wanted = np.zeros(len(scan), bool)
     wanted[numbers] = True
-    return scan_batches(scan, indexer.prepare, indexer.settings, wanted)
+    return scan_batches(scan, pipeline.setup.prepare, pipeline.setup.settings, wanted)
 
 
-def column_names(scan: Scan, indexer: Indexer) -> list[str]:
+def column_names(scan: Scan, pipeline: Pipeline) -> list[str]:
     """The names of the columns that a run stores. They are found by indexing one blank pattern."""
     blank = np.zeros((1, *scan.pattern_shape), scan.dtype)
-    return list(indexer.rows_of(scan.grid.row[:1], scan.grid.col[:1], blank))
+    return list(pipeline.index(scan.grid.row[:1], scan.grid.col[:1], blank))
 
 
-def indexed_sample(scan: Scan, indexer: Indexer, numbers: Array) -> Columns:
+def indexed_sample(scan: Scan, pipeline: Pipeline, numbers: Array) -> Columns:
     """Index the points that have these numbers (n,) in the scan, without storing them. They come in that order."""
-    parts = [indexer.rows_of(*Piece.of(batch)) for batch in batches_of(scan, indexer, numbers)]
+    parts = [pipeline.index(*Piece.of(batch)) for batch in batches_of(scan, pipeline, numbers)]
     return in_order_of(scan, numbers, parts)
 
 
@@ -65,6 +70,25 @@ def in_order_of(scan: Scan, numbers: Array, parts: Sequence[Columns]) -> Columns
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     order = points_at(MapGrid(scan.grid.row[numbers], scan.grid.col[numbers]), MapGrid(joined["row"], joined["col"]))
     return {name: values[order] for name, values in joined.items()}
+
+
+def read_points(scan: Scan, row: Array, col: Array, shape: Shape) -> tuple[Array, Array]:
+    """Which positions (n,) the scan has patterns for, as bool (n,), and those patterns binned to `shape`."""
+    patterns = [scan.read_at(*position) for position in zip(row.tolist(), col.tolist(), strict=True)]
+    binned = [bin_patterns(pattern, shape) for pattern in patterns if pattern is not None]
+    is_there = np.array([pattern is not None for pattern in patterns], bool)
+    return is_there, np.concatenate([np.zeros((0, *shape), np.float32), *binned])
+
+
+def is_from(result: IndexResult, scan: Scan, pipeline: Pipeline) -> bool:
+    """Whether the scan has every point of a result, and a sample of them have the same patterns."""
+    in_scan = position_keys(scan.grid.row[: scan.stored], scan.grid.col[: scan.stored])
+    if not np.isin(position_keys(result.row, result.col), in_scan).all():
+        return False
+    ours = np.flatnonzero(is_ours(result.arrays))
+    sample = ours[spread_sample(len(ours), _COMPARED_POINTS)]
+    _, patterns = read_points(scan, result.row[sample], result.col[sample], pipeline.setup.shape)
+    return are_same_patterns(pipeline.setup.prepare(patterns).moments, result.background_moments[sample])
 
 
 def _read(scan: Scan, numbers: Array) -> Array:

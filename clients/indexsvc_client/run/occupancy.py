@@ -32,7 +32,7 @@ class Occupancy:
     def __init__(self, expected: MapGrid | None, hexagonal: bool) -> None:
         self._hexagonal = hexagonal
         self._bounded = expected is not None
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._slots = np.full((2, 2), _ABSENT, np.int32)  # with a border, so that neighbours need no bounds check
         if expected is not None:
             self._grow(*expected.shape, _ABSENT)
@@ -67,8 +67,8 @@ class Occupancy:
 
     def claim(self, row: Array, col: Array) -> Array:
         """Claim the positions that are new, and return their numbers among those given."""
-        fresh = np.flatnonzero(self.is_new(row, col))
-        with self._lock:
+        with self._lock:  # The look and the claim are one step, or two threads could both find a position new.
+            fresh = np.flatnonzero(self.is_new(row, col))
             places = np.ravel_multi_index((row[fresh] + 1, col[fresh] + 1), self._slots.shape)
             self._slots.flat[places] = _CLAIMED
         _, first_of_each = np.unique(places, return_index=True)  # A batch may hold one position twice.

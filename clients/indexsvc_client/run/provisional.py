@@ -1,7 +1,6 @@
-"""Similarity, classes and warnings while a map is still growing."""
+"""Similarity, classes and findings while a map is still growing."""
 
 import time
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +9,7 @@ from indexsvc.arrays import Array, spread_sample
 from indexsvc_client.classification.background_similarity import background_similarity, typical_background
 from indexsvc_client.classification.decision_tree import PixelClass, Thresholds, apply_tree, fit_tree
 from indexsvc_client.classification.neighborhood import Overlaps, overlaps
+from indexsvc_client.findings import Finding
 from indexsvc_client.result.diagnosis import diagnose
 from indexsvc_client.result.record import RunRecord
 from indexsvc_client.result.table import PointTable
@@ -19,7 +19,7 @@ _FIT_POINTS = 4000  # the sample that the thresholds are fitted to
 _REFIT_GROWTH = 1.5  # They are fitted again when the map has grown by this factor,
 _FIT_TIME_FRACTION = 0.05  # but never so often that fitting takes more of the run's time than this.
 _LONGEST_FIT_S = 0.2  # A slower fit was loading its libraries, and says nothing of the next.
-_DIAGNOSIS_POINTS = 1000  # the sample that warnings are judged from
+_DIAGNOSIS_POINTS = 1000  # the sample that findings are judged from
 _FEWEST_FOR_DIAGNOSIS = 16  # Fewer points may all lie in one pore.
 _DIAGNOSIS_INTERVAL_S = 2  # They are judged again after this long, and whenever the map has grown by `_REFIT_GROWTH`.
 
@@ -53,14 +53,13 @@ class ProvisionalClassifier:
     def __init__(self, table: PointTable, occupancy: Occupancy, record: RunRecord) -> None:
         self._table = table
         self._occupancy = occupancy
-        self._record = record
         self._settings = record.settings
         self._ceiling = record.dictionary.similarity_ceiling
         self._background = np.zeros(0)
         self._thresholds = Thresholds()
         self._points_at_fit = 0
         self._next_fit_time = 0.0
-        self._warnings: tuple[str, ...] = ()
+        self._findings: tuple[Finding, ...] = ()
         self._points_at_diagnosis = 0
         self._next_diagnosis_time = 0.0
 
@@ -80,18 +79,17 @@ class ProvisionalClassifier:
         similarity, classes = self._classify(points, neighbours[complete])
         return Settled(table["row"][points], table["col"][points], similarity, classes)
 
-    def warnings(self, columns: Iterable[str]) -> tuple[str, ...]:
-        """The warnings that the points so far call for. `columns` names those of the table."""
+    def findings(self, record: RunRecord) -> tuple[Finding, ...]:
+        """The findings that the points so far, and the run's present record, call for."""
         count = len(self._table)
         is_due = count >= _REFIT_GROWTH * self._points_at_diagnosis or time.monotonic() >= self._next_diagnosis_time
         if is_due and count >= _FEWEST_FOR_DIAGNOSIS:
             sample = spread_sample(count, _DIAGNOSIS_POINTS)
             _, classes = self._classify(sample, self._around(sample)[0])
-            points = {name: self._table[name][sample] for name in columns}
-            self._warnings = diagnose(points, classes == PixelClass.GRAIN_BOUNDARY, self._record)
+            self._findings = diagnose(self._table.select(sample), classes == PixelClass.GRAIN_BOUNDARY, record)
             self._points_at_diagnosis = count
             self._next_diagnosis_time = time.monotonic() + _DIAGNOSIS_INTERVAL_S
-        return self._warnings
+        return self._findings
 
     def _classify(self, points: Array, neighbours: Array) -> tuple[Array, Array]:
         """The neighbourhood similarity and the class of some points."""

@@ -1,44 +1,51 @@
-"""Resuming where there is a result and no journal: a run that has finished, or the slices of a series."""
+"""Going on from earlier work: an unfinished run's journal, a result, or the slices of a series."""
 
 import logging
-from collections.abc import Iterable
-from dataclasses import fields
+from collections.abc import Callable, Iterable
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
 
-from indexsvc.arrays import spread_sample
-from indexsvc.errors import FormatError
+from indexsvc.arrays import Array, spread_sample
+from indexsvc.errors import FormatError, InputError
 from indexsvc.files import PathLike
-from indexsvc.forward import Detector
 from indexsvc.search import SearchOptions
 from indexsvc_client.connection import Searcher
-from indexsvc_client.geometry.stated import PLACEHOLDER_PC
 from indexsvc_client.grid.map_grid import position_keys
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.io.vendor_maps import OrientationMap
-from indexsvc_client.matching.ring_view import for_detector, needs_detector
-from indexsvc_client.result.journal import journal_path, read_begun
+from indexsvc_client.matching import matcher_for
+from indexsvc_client.result.columns import Columns
+from indexsvc_client.result.journal import JournalContent, journal_path, read_begun
 from indexsvc_client.result.origin import is_ours
-from indexsvc_client.result.result import IndexResult
+from indexsvc_client.result.record import DictionaryRecord, RunRecord
+from indexsvc_client.result.result import IndexResult, has_finding
 from indexsvc_client.result.sameness import (
     POINT_SETTINGS,
     are_same_patterns,
-    check_same_method,
+    check_same_dictionary,
+    check_same_run,
+    check_same_settings,
     has_same_geometry,
     is_same_run,
+    may_be_simulated_again,
 )
 from indexsvc_client.result.storage import read_record, read_result_file
-from indexsvc_client.run.batches import column_names
-from indexsvc_client.run.indexer import INCOMPLETE, Indexer, Update
-from indexsvc_client.run.start import usual_settings
+from indexsvc_client.run.batches import column_names, is_from, read_points
+from indexsvc_client.run.events import Update
+from indexsvc_client.run.indexing import Indexing
+from indexsvc_client.run.partial.plan import Plan
+from indexsvc_client.stages.pipeline import Pipeline
 from indexsvc_client.stages.settings import Settings
-from indexsvc_client.stages.stages import Stages
+from indexsvc_client.stages.setup import Setup
 
 _log = logging.getLogger(__name__)
 
-_ANY_SHAPE = (60, 60)
-_SAMPLE = 256  # points of a result that are held against the scan
+_JOURNAL_SAMPLE = 16  # points of a journal that are held against the scan
+_RESCORED = 32  # points that are searched again, to recognise a dictionary that was simulated again
+#: Simulating a phase again changes its scores by about 0.1%, and a voltage that is 5% off by over 0.5%.
+_SCORE_TOLERANCE = 0.004
 # The settings that a caller chooses. The rest follow from each scan, so they may differ within a series.
 _CHOSEN = {"search_mode", *(field.name for kind in (Settings, SearchOptions) for field in fields(kind))}
 
@@ -46,7 +53,7 @@ _CHOSEN = {"search_mode", *(field.name for kind in (Settings, SearchOptions) for
 def check_series(results: Iterable[PathLike], searcher: Searcher, settings: Settings | None = None) -> None:
     """Before resuming a series of scans, refuse if any of them was indexed with another dictionary or other settings.
 
-    Then call `index_scan` for each with `resume=True`, which passes over those that are finished.
+    Then run the job of each with `resume=True`, which passes over those that are finished.
 
     Args:
         results: The result file of each scan. They need not exist. An unfinished run's journal stands for its result.
@@ -62,90 +69,127 @@ def check_series(results: Iterable[PathLike], searcher: Searcher, settings: Sett
         >>> with embed("nickel") as searcher:
         ...     check_series(["slice_1.h5", "slice_2.h5"], searcher)
     """
-    settings = settings or usual_settings(searcher)
-    if needs_detector(searcher.description):  # No setting that a caller chooses depends on the detector.
-        searcher = for_detector(searcher, Detector(settings.geometry.shape or _ANY_SHAPE, PLACEHOLDER_PC))
-    planned = Stages(searcher, settings, None, None, live=False).settings_record(moving_pc=False)
     names = [name for name in POINT_SETTINGS if name in _CHOSEN]
-    if searcher.description.cap and settings.highpass_px is None:
-        names.remove("highpass_px")  # Its default follows each scan's shape.
     for result in results:
         for path, read in ((journal_path(result), read_begun), (Path(result), read_record)):
             try:
                 begun = read(path)
             except FormatError:  # There is nothing to go on from.
                 continue
-            if begun is not None:
-                check_same_method(path, begun, searcher.description.fingerprint, planned, names)
-                break
+            if begun is None:
+                continue
+            detector = begun.geometry.detector if begun.geometry else None
+            matcher = matcher_for(searcher, begun.kv, detector.sample_tilt_deg if detector else None)
+            if detector:
+                matcher = matcher.for_detector(detector, np.ones(detector.shape, bool))
+            dictionary = DictionaryRecord.of(matcher.description)
+            if not may_be_simulated_again(begun, dictionary):  # Its own run will find out.
+                check_same_dictionary(path, begun, dictionary)
+            planned = Setup(matcher, settings_for(settings or Settings(), begun)).settings_record(moving_pc=False)
+            check_same_settings(path, begun, planned, names)
+            break
 
 
-def earlier_result(out: PathLike | None, scan: Scan, indexer: Indexer) -> IndexResult | None:
+def settings_for(settings: Settings, begun: RunRecord | None) -> Settings:
+    """The settings for going on with a run. One that does not record its voltage is from when Python refined less."""
+    if begun and begun.kv is None and settings.refine is None and not begun.settings.refine:
+        needs_refinement = settings.overlap or settings.refine_shape or settings.screen_height_mm
+        return settings if needs_refinement else replace(settings, refine=False)
+    return settings
+
+
+def check_journal(path: Path, unfinished: JournalContent, scan: Scan, pipeline: Pipeline, plan: Plan | None) -> None:
+    """Refuse to go on from a journal's points unless they are of this scan, and were indexed as this run would."""
+    assert unfinished.record is not None
+    points = unfinished.points.select(slice(None))
+    check_same_run(path, _recognised(unfinished.record, points, scan, pipeline), pipeline.record)
+    check_stored(points, scan.read_at, pipeline)
+    wanted = None if plan is None else position_keys(plan.grid.row, plan.grid.col)[plan.wanted]
+    if wanted is not None and not np.isin(position_keys(points["row"], points["col"]), wanted).all():
+        raise InputError(
+            "The unfinished run has points that this one would not index. Resume it with the same `region`, `only` "
+            "and `update`, or start afresh without `resume`."
+        )
+    _log.info("Resuming after %s stored points.", f"{len(unfinished.points):,}")
+
+
+def check_stored(points: Columns, read: Callable[[int, int], Array | None], pipeline: Pipeline) -> None:
+    """Refuse stored points if a sample of them came from other patterns than `read` gives for their places."""
+    moments = points["background_moments"]
+    usable = np.flatnonzero(np.isfinite(moments[:, 0]))
+    for point in usable[spread_sample(len(usable), _JOURNAL_SAMPLE)]:
+        pattern = read(points["row"][point], points["col"][point])
+        if pattern is not None and not are_same_patterns(pipeline.setup.prepare(pattern).moments[0], moments[point]):
+            raise InputError("The stored points came from another scan, so they cannot be resumed. Leave out `resume`.")
+
+
+def _recognised(begun: RunRecord, points: Columns, scan: Scan, pipeline: Pipeline) -> RunRecord:
+    """An earlier run's record. It gets this run's dictionary if that has only another fingerprint for the same phases.
+
+    An older fingerprint changed whenever a phase was simulated again. The scores of some stored points tell.
+    """
+    dictionary = pipeline.record.dictionary
+    detector = pipeline.matcher.description.detector
+    if not (may_be_simulated_again(begun, dictionary) and detector) or begun.settings.nlpar_radius:
+        return begun
+    indexed = np.flatnonzero((points["phase"] >= 0) & is_ours(points))
+    sample = indexed[spread_sample(len(indexed), _RESCORED)]
+    is_there, patterns = read_points(scan, points["row"][sample], points["col"][sample], pipeline.setup.shape)
+    if not is_there.any():
+        return begun
+    sample = sample[is_there]
+    scores = pipeline.match(patterns, points["pc"][sample] - detector.pc).columns["neighbor_scores"][:, 0]
+    is_same = np.median(np.abs(scores / points["neighbor_scores"][sample, 0] - 1)) <= _SCORE_TOLERANCE
+    return replace(begun, dictionary=dictionary) if is_same else begun
+
+
+def earlier_result(out: PathLike, scan: Scan, indexing: Indexing) -> IndexResult | None:
     """The result at `out`, if its points are from this scan and this run would index them in the same way.
 
     It is None if the run has taken points from a journal, since those are the later ones.
     """
-    if out is None or len(indexer):
+    if len(indexing):
         return None
+    pipeline = indexing.pipeline
     try:
         record = read_record(out)
-        sizes = {record.scan.points, indexer.expected} - {None}
-        if len(sizes) > 1 or not is_same_run(record, indexer.run_record):
+        sizes = {record.scan.points, pipeline.record.scan.points or indexing.expected} - {None}
+        if len(sizes) > 1 or not is_same_run(replace(record, dictionary=pipeline.record.dictionary), pipeline.record):
             return None
         earlier = read_result_file(out)
-        return earlier if is_from(earlier, scan, indexer) else None
+        is_same = is_same_run(_recognised(record, earlier.arrays, scan, pipeline), pipeline.record)
+        return earlier if is_same and is_from(earlier, scan, pipeline) else None
     except FormatError:
         return None
 
 
-def is_from(result: IndexResult, scan: Scan, indexer: Indexer) -> bool:
-    """Whether the scan has every point of a result, and a sample of them have the same patterns."""
-    in_scan = position_keys(scan.grid.row[: scan.stored], scan.grid.col[: scan.stored])
-    if not np.isin(position_keys(result.row, result.col), in_scan).all():
-        return False
-    ours = np.flatnonzero(is_ours(result.arrays))
-    for point in ours[spread_sample(len(ours), _SAMPLE)]:
-        pattern = scan.read_at(int(result.row[point]), int(result.col[point]))
-        if pattern is None or not are_same_patterns(
-            indexer.prepare(pattern).moments[0], result.background_moments[point]
-        ):
-            return False
-    return True
-
-
 def is_finished(
-    earlier: IndexResult, points: int | None, scan: Scan, indexer: Indexer, reference: OrientationMap | None
+    earlier: IndexResult, points: int | None, scan: Scan, pipeline: Pipeline, reference: OrientationMap | None
 ) -> bool:
     """Whether an `earlier_result` is all that a run of this many points would make."""
     record = earlier.run_record
     has_comparison = reference is None or (record.reference is not None and record.reference.source == reference.source)
     return (
         len(earlier) == points
-        and record.vendor == indexer.run_record.vendor
-        and not any(warning.startswith(INCOMPLETE) for warning in earlier.warnings)
-        and record.settings == indexer.run_record.settings
+        and record.vendor == pipeline.record.vendor
+        and not has_finding(earlier, "incomplete")
+        and record.settings == pipeline.record.settings
         and record.scan.step_um == scan.grid.step_um
         and has_comparison
-        and has_same_geometry(record, indexer.run_record)
+        and has_same_geometry(record, pipeline.record)
     )
 
 
-def report_finished(out: PathLike | None) -> None:
-    """Say why a run that was resumed does nothing."""
-    _log.info("%s is already finished, so it is left as it is.", out)
-
-
-def take_over(earlier: IndexResult, scan: Scan, indexer: Indexer) -> Update | None:
+def take_over(earlier: IndexResult, scan: Scan, indexing: Indexing) -> Update | None:
     """Store the points of an `earlier_result`, so that they are not searched again.
 
     Returns:
         The points; None if they lack a column, as those of an earlier release may, or if the run has a geometry of
         its own, which their IDs and error bounds depend on. The vendor's points are not taken over.
     """
-    names = column_names(scan, indexer)
     arrays = earlier.arrays
-    if indexer.geometry or not set(names) <= arrays.keys():
+    if indexing.pipeline.record.geometry or not (names := set(column_names(scan, indexing.pipeline))) <= arrays.keys():
         return None
     ours = is_ours(arrays)
     _log.info("Going on from the %s points of the earlier result.", f"{ours.sum():,}")
-    return indexer.add({name: arrays[name][ours] for name in names}, device=earlier.run_record.device)
+    return indexing.add({name: arrays[name][ours] for name in sorted(names)}, device=earlier.run_record.device)

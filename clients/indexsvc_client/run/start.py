@@ -1,67 +1,67 @@
-"""Setting up a run from what a scan's file shows: its detector mask, static background and pattern centres."""
+"""Setting up a job's pipeline from what its scan shows: the screen, the static background and the geometry."""
 
 import logging
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from indexsvc.arrays import Shape
-from indexsvc.dictionary import Description
+from indexsvc.arrays import Array
 from indexsvc.errors import InputError
-from indexsvc.files import PathLike
-from indexsvc.forward import Detector
+from indexsvc.forward import Detector, circular_mask
+from indexsvc.forward.dynamical.settings import is_transmission
 from indexsvc.progress import Progress, silent
-from indexsvc_client.connection import Searcher
-from indexsvc_client.geometry.drift import PcShift, shifts_from_centres
-from indexsvc_client.geometry.stated import Geometry
+from indexsvc_client.findings import Finding, finding
+from indexsvc_client.geometry.judgement import built_in_findings
+from indexsvc_client.geometry.movement import movement_in_file, movement_of_beam
+from indexsvc_client.geometry.scan_geometry import Movement, ScanGeometry
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan
-from indexsvc_client.matching.ring_view import for_detector, needs_detector
+from indexsvc_client.matching import Matcher
 from indexsvc_client.orientation.precision import refined_shape
 from indexsvc_client.preprocess.background import MatchedPixels
-from indexsvc_client.preprocess.binning import check_binnable
-from indexsvc_client.preprocess.from_scan import Background, choose_static
+from indexsvc_client.preprocess.from_scan import choose_static
+from indexsvc_client.preprocess.masks import bin_mask
 from indexsvc_client.preprocess.preparation import Preparer
-from indexsvc_client.preprocess.survey import Survey, same_screen
-from indexsvc_client.result.geometry_warnings import geometry_warning, unfollowed_centres_warning
-from indexsvc_client.result.record import RunRecord, scan_details
-from indexsvc_client.run.indexer import Indexer
-from indexsvc_client.run.start_rings import begun_detector, find_geometry, shape_for_rings, voltage_warnings
-from indexsvc_client.stages.settings import Settings
+from indexsvc_client.preprocess.survey import Survey
+from indexsvc_client.result.record import RunRecord, ScanRecord, scan_record
+from indexsvc_client.run.job import Job
+from indexsvc_client.stages.pipeline import Pipeline
+from indexsvc_client.stages.settings import Settings, completed
+from indexsvc_client.stages.setup import Setup
 
 _log = logging.getLogger(__name__)
 
+_VOLTAGE_TOLERANCE = 0.06  # as a fraction of the scan's voltage
+_FEWEST_PIXELS = 16  # that a mask must leave
 
-def start_indexer(
+
+def start_pipeline(
+    job: Job,
     scan: Scan,
     grid: MapGrid | None,
-    searcher: Searcher,
-    settings: Settings,
-    background: Background,
-    *,
-    out: PathLike | None = None,
-    resume: bool = False,
-    live: bool = False,
-    head: RunRecord | None = None,
+    matcher: Matcher,
     progress: Progress = silent,
-) -> Indexer:
-    """An `Indexer` for a scan's patterns.
+    *,
+    fitted: RunRecord | None = None,
+    resumed: RunRecord | None = None,
+) -> Pipeline:
+    """The pipeline for a job's scan.
 
     Args:
-        scan: The scan. Of a growing one, the first patterns are enough.
-        grid: The positions to expect; None if a growing scan does not say.
-        searcher: The dictionary.
-        settings: How to index.
-        background: The static background, or how to find it; see `index_scan`.
-        out: The result file, if there is to be one.
-        resume: Keep the points of an old journal. Otherwise it is replaced, since a file can be read again.
-        live: Whether the scan is still being written.
-        head: The record of a run whose geometry is to be taken, and not fitted again: the run that a worker works
-            for, or one that is being updated.
+        job: The job.
+        scan: Its scan. Of a growing one, the first patterns are enough.
+        grid: The positions to expect; None if a growing scan does not tell them.
+        matcher: The dictionary.
         progress: Told of the geometry's fit.
+        fitted: A run whose geometry is taken, and not fitted again: a worker's head, or the one that is updated.
+        resumed: The unfinished run that this one goes on with. Its detector says what the IDs of its points mean.
     """
-    description = searcher.description
-    is_rings = needs_detector(description)
-    shape = shape_for_rings(scan, settings) if is_rings else _fixed_shape(scan, description, settings)
+    settings = job.settings
+    if settings.fit_background is None:
+        settings = replace(settings, fit_background=not (isinstance(job.background, str) and job.background == "none"))
+    settings = completed(settings, matcher)
+    geometry, usable = matcher.stated_geometry(scan, settings.geometry)
     if settings.refine_shape is not None:
         refined_shape(settings.refine_shape, scan.pattern_shape, str(scan))
     for note in scan.metadata.notes:
@@ -69,103 +69,97 @@ def start_indexer(
     if not scan.mapped:
         _log.info("%s does not say how its points lie on a map, so they are taken as one line. See `map_shape`.", scan)
 
-    survey = Survey.of(scan, shape)
-    detector_mask = survey.detector_mask()
-    matched = np.ones(shape, bool) if is_rings else description.mask
-    if hidden := np.count_nonzero(matched & ~detector_mask):
+    mask, static, static_source = screen_of(job, scan, usable)
+    if hidden := np.count_nonzero(usable & ~mask):
         _log.info("%d of the matched pixels lie outside the screen, and are left out.", hidden)
-    pixels = MatchedPixels(matched & detector_mask)
-    static, static_source = choose_static(scan, survey, pixels, background)
+    if geometry:
+        if fitted and fitted.geometry:
+            geometry = fitted.geometry
+        elif settings.geometry.fit:
+            prepare = Preparer(MatchedPixels(mask), static, settings.highpass_px)
+            geometry = matcher.fit_geometry(scan, geometry, prepare, progress)
+        earlier = fitted or resumed
+        begun = earlier.dictionary.detector if earlier else None
+        matcher = matcher.for_detector(begun if begun and begun.shape == mask.shape else geometry.detector, mask)
+        movement = beam_movement(settings, grid, geometry.detector) or _file_movement(
+            scan, settings, matcher, geometry, job.follow
+        )
+        geometry = replace(geometry, stated_movement=movement)
 
-    geometry = None
-    doubts = _unfollowed_centres(scan, settings, description.detector)
-    if is_rings:
-        doubts = voltage_warnings(scan, searcher)
-        prepare = Preparer(pixels, static, settings.highpass_px)
-        geometry = head.geometry if head else find_geometry(scan, searcher, settings, prepare, progress)
-        begun = head.dictionary.detector if head else begun_detector(out, searcher, shape) if out and resume else None
-        assert geometry is not None
-        searcher = for_detector(searcher, begun or geometry.detector, pixels.mask)
-
-    indexer = Indexer(
-        searcher,
-        settings,
-        static=static,
-        lit=detector_mask,
-        pc_shift=_pc_shift_from_file(scan, settings, live, is_rings),
-        grid=grid,
-        hexagonal=scan.grid.hexagonal,
-        live=live,
-        out=out,
-        existing="resume" if resume else "replace",
-        scan=scan_details(scan, grid, static_source, doubts),
-        geometry=geometry,
-    )
-    if not is_rings and geometry_warning(indexer.run_record):
+    setup = Setup(matcher, settings, static, mask, job.follow)
+    record = record_of_scan(scan, grid, setup, geometry, static_source)
+    if any(found.code == "other_geometry" for found in record.findings):
         _log.warning("The scan's file states another geometry than the dictionary's. The details follow at the end.")
-    if resume:
-        try:
-            indexer.check_stored(scan.read_at)
-        except BaseException:
-            indexer.close()
-            raise
-        if len(indexer):
-            _log.info("Resuming after %s stored points.", f"{len(indexer):,}")
-    return indexer
+    return Pipeline(setup, geometry, record)
 
 
-def usual_settings(searcher: Searcher) -> Settings:
-    """The settings of a run that is given none. With a ring dictionary it refines."""
-    return Settings(refine=searcher.description.cap is not None)
+def screen_of(job: Job, scan: Scan, usable: Array) -> tuple[Array, Array | None, str]:
+    """Which of the `usable` pixels to match; the static background, if there is one; and where that came from."""
+    shape = usable.shape[0], usable.shape[1]
+    survey = Survey.of(scan, shape)
+    if not isinstance(job.mask, str):
+        mask = usable & bin_mask(job.mask, shape, source="`mask`")
+        if mask.sum() < _FEWEST_PIXELS:
+            raise InputError(f"`mask` leaves {mask.sum()} pixels to match. It must not be zero where the screen is.")
+    elif job.mask == "auto":
+        mask = usable & survey.detector_mask()
+    else:
+        mask = usable & (circular_mask(shape) if job.mask == "circle" else True)
+    return mask, *choose_static(scan, survey, MatchedPixels(mask), job.background)
 
 
-def _fixed_shape(scan: Scan, description: Description, settings: Settings) -> Shape:
-    """The shape of a dictionary that has its own geometry, once the scan and the settings are known to suit it."""
-    if settings.geometry != Geometry():
-        raise InputError(f"The dictionary {description.name} has its own geometry, so the run cannot be given another.")
-    try:
-        check_binnable(scan.pattern_shape, description.shape, str(scan))
-    except InputError as error:
-        raise InputError(
-            f"{error}\nBuild a dictionary that fits: `build_dictionary(master, scan.detector, ...)`"
-        ) from None
-    return description.shape
+def beam_movement(settings: Settings, grid: MapGrid | None, detector: Detector) -> Movement | None:
+    """The movement of the pattern centre that follows from the screen's height, if the settings give that."""
+    if settings.screen_height_mm is None:
+        return None
+    if grid is None:
+        raise InputError("The pattern centre's movement is measured from the map's middle. Give `Indexer.grid`.")
+    return movement_of_beam(grid, detector, settings.screen_height_mm, settings.scan_rotated)
 
 
-def misjudged_start(finished: Scan, indexer: Indexer, background: Background) -> list[str]:
-    """A warning, if a whole scan calls for another detector mask or static background than its start did."""
-    description = indexer.searcher.description
-    survey = Survey.of(finished, description.shape)
-    mask = survey.detector_mask() if indexer.geometry else description.mask & survey.detector_mask()
-    _, static_source = choose_static(finished, survey, MatchedPixels(mask), background)
-    if same_screen(mask, indexer.prepare.mask) and static_source == indexer.run_record.scan.static_background:
-        return []
-    return [
-        "The detector mask or the static background was chosen from the start of the scan, and does not suit the rest. "
-        "Index the finished file again."
-    ]
-
-
-def _unfollowed_centres(scan: Scan, settings: Settings, detector: Detector | None) -> list[str]:
-    """A warning, if the file has each point's own pattern centre and the run does not correct for them."""
-    centres = scan.metadata.centres
-    if centres is None or detector is None or settings.refine:
-        return []
-    known = centres[np.isfinite(centres).all(axis=1)]
-    warning = unfollowed_centres_warning(detector, known - known.mean(axis=0, dtype=float))
-    return [warning] if warning else []
-
-
-def _pc_shift_from_file(scan: Scan, settings: Settings, live: bool, is_rings: bool) -> PcShift | None:
+def _file_movement(
+    scan: Scan, settings: Settings, matcher: Matcher, geometry: ScanGeometry, live: bool
+) -> Movement | None:
     """The movement of the pattern centre, if the file has each point's own and the run can follow it."""
     centres = scan.metadata.centres
-    if centres is None or not (settings.refine or is_rings) or settings.screen_height_mm:
+    if centres is None or not (settings.refine or matcher.follows_centres):
         return None
-    is_fitted = is_rings and settings.geometry.fit  # The file's centres then serve only if the fit fails.
+    is_used = geometry.is_built_in or not settings.geometry.fit  # Otherwise they serve only if the fit fails.
     if live and not (len(centres) == len(scan) and np.isfinite(centres).all()):
-        if not is_fitted:
+        if is_used:
             _log.warning("The file does not yet hold every point's pattern centre, so one centre is used for all.")
         return None
-    if not is_fitted:
+    if is_used:
         _log.info("The run follows the pattern centre of each point, as the file has it.")
-    return shifts_from_centres(scan.grid, centres)
+    return movement_in_file(scan.grid, centres)
+
+
+def record_of_scan(
+    scan: Scan, grid: MapGrid | None, setup: Setup, geometry: ScanGeometry | None, static_source: str
+) -> ScanRecord:
+    """The record of a scan, with the findings of where it does not suit the dictionary."""
+    return scan_record(scan, grid, static_source, list(_mismatches(scan, setup, geometry)))
+
+
+def _mismatches(scan: Scan, setup: Setup, geometry: ScanGeometry | None) -> Iterator[Finding]:
+    scan_kv = scan.metadata.voltage_kv
+    for master in setup.matcher.masters:
+        if scan_kv and master.voltage_kv and abs(master.voltage_kv / scan_kv - 1) > _VOLTAGE_TOLERANCE:
+            yield finding(
+                "other_voltage",
+                f"The master pattern of {master.phase.name} is for {master.voltage_kv:g} kV, and the scan was taken at "
+                f"{scan_kv:g} kV. Its bands have the wrong widths, so scores will be lower.",
+            )
+    if geometry is None:
+        return
+    detector = geometry.detector
+    if setup.matcher.masters and is_transmission(detector.sample_tilt_deg):
+        yield finding(
+            "master_for_reflection",
+            f"A sample tilt of {detector.sample_tilt_deg:g}° is for transmission, and the master pattern is one for "
+            f"reflection. The bands lie in the same places, but their contrast differs, so scores will be lower.",
+        )
+    if geometry.is_built_in:
+        is_followed = setup.settings.refine or setup.matcher.follows_centres
+        in_file = replace(detector, **scan.metadata.geometry)  # What the file leaves open is no difference.
+        yield from built_in_findings(detector, in_file, None if is_followed else scan.metadata.centres)

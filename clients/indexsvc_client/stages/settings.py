@@ -1,6 +1,6 @@
 """The settings of an indexing run."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from indexsvc.arrays import Shape
 from indexsvc.errors import InputError
@@ -8,6 +8,7 @@ from indexsvc.search import SearchOptions
 from indexsvc_client.classification.decision_tree import Thresholds
 from indexsvc_client.classification.grains import check_grain_settings
 from indexsvc_client.geometry.stated import Geometry
+from indexsvc_client.matching import Matcher
 from indexsvc_client.orientation.estimate import neighbour_count
 from indexsvc_client.preprocess.binning import checked_shape
 from indexsvc_client.preprocess.nlpar import check_nlpar
@@ -26,7 +27,8 @@ class Settings:
         highpass_px: The σ of the dynamic background, in the dictionary's pixels. The default is 1/25 of the shorter
             side, and 0 switches all dynamic correction off.
         fit_background: Take mean similarity against the scan's own background. If False it is taken against the static
-            background alone, or with none against the dictionary's, as in the paper.
+            background alone, or with none against the dictionary's, as in the paper. The default is True, unless the
+            run's `background` is "none".
         estimator: "plain" is the paper's: it fits the best matches, weighted equally. "robust" leaves out those that
             belong to another grain or variant, and weights the rest by their scores.
         estimator_k: How many matches an orientation is fitted to. The default is 16 for robust, and 10 for plain.
@@ -35,7 +37,8 @@ class Settings:
         thresholds: Thresholds of the decision tree to use as they are. The others are fitted to the map.
         grain_angle_deg: The largest misorientation between adjacent points of a grain, in degrees, up to 60.
         min_grain_points: The size of the smallest grain.
-        refine: Refine each orientation, and its competing solutions, against the master pattern.
+        refine: Refine each orientation, and its competing solutions, against the master pattern. The default is to
+            refine with a ring dictionary, and with `refine_shape` or `overlap`.
         screen_height_mm: For refinement: the height of screen that a pattern covers, in millimetres. With the map's
             step, it gives the movement of the pattern centre.
         scan_rotated: With `screen_height_mm`: the map's first row is the highest on the tilted sample, not the lowest.
@@ -59,14 +62,14 @@ class Settings:
 
     search: SearchOptions = field(default_factory=SearchOptions)
     highpass_px: float | None = None
-    fit_background: bool = True
+    fit_background: bool | None = None
     estimator: str = "robust"
     estimator_k: int | None = None
     min_significance: float | None = None
     thresholds: Thresholds = field(default_factory=Thresholds)
     grain_angle_deg: float = 5.0
     min_grain_points: int = 1
-    refine: bool = False
+    refine: bool | None = None
     screen_height_mm: float | None = None
     scan_rotated: bool = False
     nlpar_radius: int = 0
@@ -81,10 +84,11 @@ class Settings:
         neighbour_count(self.estimator, self.estimator_k)
         check_grain_settings(self.grain_angle_deg, self.min_grain_points)
         check_nlpar(self.nlpar_radius, self.nlpar_smoothing)
-        if self.screen_height_mm is not None and not self.refine:
+        is_unrefined = self.refine is not None and not self.refine
+        if self.screen_height_mm is not None and is_unrefined:
             raise InputError("The screen's height is for refinement. Add `refine=True`.")
         for name, is_set in (("`refine_shape`", self.refine_shape is not None), ("`overlap`", self.overlap)):
-            if is_set and not self.refine:
+            if is_set and is_unrefined:
                 raise InputError(f"{name} is part of refinement. Add `refine=True`.")
             if is_set and self.nlpar_radius:
                 raise InputError(f"{name} works on each point's own pattern, so it cannot go with NLPAR's averages.")
@@ -107,3 +111,15 @@ class Settings:
             raise InputError(f"The estimator cannot use {self.estimator_k} neighbours when k is {self.search.k}.")
         if self.min_significance is not None and not 0 <= self.min_significance < 1000:
             raise InputError(f"The least significance must be from 0 to 1000, not {self.min_significance}.")
+
+
+def completed(settings: Settings, matcher: Matcher) -> Settings:
+    """The settings with the choices made that they leave to the dictionary. A tiny one lowers the default k."""
+    search = settings.search
+    if search.k == SearchOptions().k:
+        search = replace(search, k=min(search.k, matcher.description.entries))
+    refine = settings.refine
+    if refine is None:
+        refine = matcher.refines_by_default or settings.refine_shape is not None or settings.overlap
+    fit_background = True if settings.fit_background is None else settings.fit_background
+    return replace(settings, search=search, refine=refine, fit_background=fit_background)

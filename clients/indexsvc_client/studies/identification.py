@@ -19,18 +19,17 @@ from indexsvc.forward import Detector
 from indexsvc.progress import Progress, silent
 from indexsvc_client.connection import Searcher
 from indexsvc_client.geometry.stated import Geometry
-from indexsvc_client.geometry.verdict import ONE_GRAIN
 from indexsvc_client.io.scans import Scan
+from indexsvc_client.matching import matcher_for_scan
 from indexsvc_client.orientation.explanation import explained_fraction
-from indexsvc_client.orientation.refinement import Refiner
 from indexsvc_client.orientation.subtraction import as_queries, subtract
-from indexsvc_client.orientation.variants import Variants
 from indexsvc_client.preprocess.from_scan import Background
 from indexsvc_client.preprocess.preparation import Preparer
 from indexsvc_client.run.batches import read_binned
-from indexsvc_client.run.indexer import Indexer
-from indexsvc_client.run.offline import opened
-from indexsvc_client.run.start import start_indexer
+from indexsvc_client.run.job import Job, Mask
+from indexsvc_client.run.source import opened
+from indexsvc_client.run.start import start_pipeline
+from indexsvc_client.stages.pipeline import Pipeline
 from indexsvc_client.stages.settings import Settings
 from indexsvc_client.studies.quality import usual_preparer
 
@@ -40,9 +39,9 @@ MAX_POINTS = 5000
 #: 0.53, and the right phase 0.66 to 0.95 of real patterns.
 _LEAST_EXPLAINED = 0.6
 _WELL_EXPLAINED = 0.75
-#: That is judged from this many of its patterns at most.
+#: What a phase explains is judged from this many of its patterns at most.
 _JUDGED_PATTERNS = 60
-#: One of them is left out if it is explained by less than this fraction of what the phase's better ones are.
+#: A pattern is left out if it is explained by less than this fraction of what the phase's better ones are.
 _LEAST_OF_USUAL = 0.6
 #: A pattern has bands if their power is this many standard deviations above that of white noise. Many patterns together
 #: have faint ones if their median is above the next.
@@ -53,7 +52,9 @@ _FEWEST_POINTS = 3
 _SMALL_SAMPLE_FRACTION = 0.1
 #: There is a warning if more than this fraction is unexplained.
 _MUCH_UNEXPLAINED = 0.1
-_ONE_GRAIN = "The pattern centre was fitted to one grain. Check that it is near what the microscope usually has."
+_ONE_GRAIN_WARNING = (
+    "The pattern centre was fitted to one grain. Check that it is near what the microscope usually has."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,6 +142,7 @@ def identify_phases(
     *,
     points: int = 400,
     background: Background = "auto",
+    mask: Mask = "auto",
     progress: Progress = silent,
 ) -> Identification:
     """Try a random sample of a scan against candidate phases, and find which are present.
@@ -152,7 +154,8 @@ def identify_phases(
         geometry: What you know of the geometry. The pattern centre is fitted, if the candidates explain a quarter
             of the scan.
         points: The size of the sample, up to 5,000. The default finds a phase that covers 2% of the map.
-        background: The static background; see `index_scan`.
+        background: The static background; see `Job`.
+        mask: The pixels to match; see `Job`.
         progress: Called with the name of a stage, the work done, and the total.
 
     Returns:
@@ -172,36 +175,34 @@ def identify_phases(
     """
     if not 1 <= points <= MAX_POINTS:
         raise InputError(f"A sample has 1 to {MAX_POINTS:,} points, not {points}.")
-    settings = Settings(refine=True, geometry=geometry or Geometry())
-    candidates = searcher.description.phases
+    job = Job(scan, settings=Settings(refine=True, geometry=geometry or Geometry()), background=background, mask=mask)
     with opened(scan) as scan:
+        matcher = matcher_for_scan(searcher, scan, job.settings.geometry, progress)
+        candidates = matcher.description.phases
         numbers = np.sort(np.random.default_rng(0).choice(scan.stored, min(points, scan.stored), replace=False))
         try:
-            indexer = start_indexer(scan, scan.grid, searcher, settings, background, progress=progress)
+            pipeline = start_pipeline(job, scan, scan.grid, matcher, progress)
         except GeometryError as error:
-            prepare = usual_preparer(scan, background)
+            prepare = usual_preparer(job, scan)
             contrast = prepare.contrast(read_binned(scan, numbers, (prepare.mask.shape[0], prepare.mask.shape[1])))
             nothing = _Judged(np.full(len(numbers), -1), _Bands(prepare, contrast).deviations, {})
             return _identification(candidates, nothing, None, None, [str(error)])
-
-        with indexer:
-            progress("Trying the phases", 0, 0)
-            patterns = read_binned(scan, numbers, indexer.stages.shape)
-            judged = _judge(indexer, scan.grid.row[numbers], scan.grid.col[numbers], patterns)
-            record = indexer.run_record
-    warnings = [*(record.scan.warnings or ()), *(record.geometry.warnings if record.geometry else ())]
-    warnings = [_ONE_GRAIN if warning == ONE_GRAIN else warning for warning in warnings]
-    alike = Variants.find(searcher.masters()).alike()
-    return _identification(candidates, judged, alike, record.dictionary.detector, warnings)
+        progress("Trying the phases", 0, 0)
+        patterns = read_binned(scan, numbers, pipeline.setup.shape)
+        judged = _judge(pipeline, scan.grid.row[numbers], scan.grid.col[numbers], patterns)
+    record = pipeline.record
+    findings = (*record.scan.findings, *(record.geometry.findings if record.geometry else ()))
+    warnings = [_ONE_GRAIN_WARNING if found.code == "one_grain" else found.text for found in findings]
+    return _identification(candidates, judged, pipeline.setup.variants.alike(), record.dictionary.detector, warnings)
 
 
 class _Bands:
     """The power of the bands in patterns (n, rows, columns) from `Preparer.contrast`: what adjacent pixels share.
 
     Attributes:
-        power: That (n,) of each pattern.
-        error: Its standard deviation (n,).
-        deviations: The one over the other (n,), or 0 for a blank pattern.
+        power: The band power (n,) of each pattern.
+        error: The power's standard deviation (n,).
+        deviations: The power over its error (n,), or 0 for a blank pattern.
     """
 
     def __init__(self, prepare: Preparer, contrast: Array) -> None:
@@ -212,7 +213,7 @@ class _Bands:
         self.deviations = self.power / np.where(self.error > 0, self.error, 1)
 
     def power_of(self, filtered: Array) -> Array:
-        """That (n,) of other high-passed images."""
+        """The band power (n,) of high-passed images (n, rows, columns)."""
         return np.nan_to_num(self._prepare.quality(as_queries(filtered))) * filtered.var(axis=(1, 2))
 
 
@@ -230,14 +231,14 @@ class _Judged(NamedTuple):
     explained: dict[int, float]
 
 
-def _judge(indexer: Indexer, row: Array, col: Array, patterns: Array) -> _Judged:
+def _judge(pipeline: Pipeline, row: Array, col: Array, patterns: Array) -> _Judged:
     """Index patterns, and keep the matches that explain them."""
-    indexed = indexer.rows_of(row, col, patterns)
-    prepare = indexer.prepare
-    detector = indexer.searcher.description.detector
+    indexed = pipeline.index(row, col, patterns)
+    prepare = pipeline.setup.prepare
+    detector = pipeline.matcher.description.detector
     assert detector is not None
-    refiner = Refiner(indexer.searcher.masters(), detector, prepare.mask)
-    pc_shifts = indexer.pc_shift(row, col) if indexer.pc_shift else None
+    refiner = pipeline.setup.refiner
+    pc_shifts = pipeline.pc_shifts(row, col)
     orientations = quaternions_from_euler(indexed["euler_rad"])
     # Two blurs together stand for any between them.
     simulated = [

@@ -8,11 +8,12 @@ from indexsvc.progress import Progress, silent
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.preprocess.background import MatchedPixels
 from indexsvc_client.preprocess.binning import matched_shape
-from indexsvc_client.preprocess.from_scan import Background, choose_static
+from indexsvc_client.preprocess.from_scan import Background
 from indexsvc_client.preprocess.preparation import Preparer
-from indexsvc_client.preprocess.survey import Survey
 from indexsvc_client.run.batches import scan_batches
-from indexsvc_client.run.offline import opened
+from indexsvc_client.run.job import Job
+from indexsvc_client.run.source import opened
+from indexsvc_client.run.start import screen_of
 from indexsvc_client.stages.settings import Settings
 
 
@@ -27,7 +28,7 @@ def pattern_quality(
 
     Args:
         scan: An open scan, or anything that `open_scan` takes.
-        background: The static background; see `index_scan`.
+        background: The static background; see `Job`.
         progress: Called with the stage's name, how many points are done, and how many there are.
 
     Returns:
@@ -44,7 +45,7 @@ def pattern_quality(
         True
     """
     with opened(scan) as scan:
-        prepare = usual_preparer(scan, background)
+        prepare = usual_preparer(Job(scan, background=background), scan)
         quality = np.full(len(scan), np.nan, np.float32)
         done = 0
         for batch in scan_batches(scan, prepare, Settings(), np.ones(scan.stored, bool)):
@@ -55,8 +56,7 @@ def pattern_quality(
         return quality
 
 
-def usual_preparer(scan: Scan, background: Background) -> Preparer:
-    """What prepares a scan's patterns in a run with a ring dictionary and the default settings."""
-    survey = Survey.of(scan, matched_shape(scan.pattern_shape))
-    pixels = MatchedPixels(survey.detector_mask())
-    return Preparer(pixels, choose_static(scan, survey, pixels, background)[0])
+def usual_preparer(job: Job, scan: Scan) -> Preparer:
+    """What prepares a job's patterns at their usual size, with no dictionary."""
+    mask, static, _ = screen_of(job, scan, np.ones(matched_shape(scan.pattern_shape), bool))
+    return Preparer(MatchedPixels(mask), static)

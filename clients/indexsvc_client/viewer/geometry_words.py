@@ -12,7 +12,7 @@ def geometry_rows(geometry: ScanGeometry, result: IndexResult) -> list[tuple[str
     """Pairs of a label and its text."""
     detector = geometry.detector
     source = _SOURCES.get(geometry.stated_by or "")
-    if not geometry.patterns:
+    if not geometry.is_fitted:
         centre = ", ".join(f"{value:.4f}" for value in detector.pc)
         return [("Geometry", f"centre {centre} (Bruker), which is {source}; not fitted"), ("Tilts", _tilts(geometry))]
 
@@ -35,9 +35,7 @@ def geometry_rows(geometry: ScanGeometry, result: IndexResult) -> list[tuple[str
 
 def _tilts(geometry: ScanGeometry) -> str:
     detector = geometry.detector
-    origins = {
-        name: "assumed" if name in geometry.assumed else "stated" for name in ("sample_tilt_deg", "camera_tilt_deg")
-    }
+    origins = {name: source for name, source in geometry.sources.items() if name != "pc"}
     if geometry.tilt_error_deg is not None:
         origins["camera_tilt_deg"] = f"fitted, ± {geometry.tilt_error_deg:.2f}°"
     text = ", ".join(

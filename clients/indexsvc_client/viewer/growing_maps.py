@@ -15,9 +15,12 @@ from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.plot.colours import NO_VALUE, NOT_INDEXED, css
 from indexsvc_client.plot.frame import Frame
 from indexsvc_client.plot.layer import Layer, Swatch, class_layer, ipf_layer, phase_layer, similarity_layer
+from indexsvc_client.plot.layers import LAYERS
 from indexsvc_client.result.sources import Sources
-from indexsvc_client.run.indexer import Indexer, Update
+from indexsvc_client.run.events import Update
+from indexsvc_client.run.indexing import Indexing
 from indexsvc_client.run.occupancy import room_for
+from indexsvc_client.stages.stage import declared_columns
 from indexsvc_client.viewer.inspection import Inspection, Inspector
 from indexsvc_client.viewer.loopback import Query
 from indexsvc_client.viewer.maps import MAX_CELLS, Drawn, Maps
@@ -43,26 +46,27 @@ _CELL = np.dtype(
 class GrowingMaps(Maps):
     """The points of a live run. They are only stored as they come, and are coloured when a browser asks for them."""
 
-    names = (*_IPF_AXES, "phases", "similarity", "classes")
-
     def __init__(self, phases: Sequence[Phase]) -> None:
         self.phases = phases
+        self.kinds = {name: LAYERS[name] for name in (*_IPF_AXES, "phases", "similarity", "classes")}
         self.version = 0
         self._lock = threading.Lock()
-        self._indexer: Indexer | None = None
+        self._indexer: Indexing | None = None
         self._frame = Frame(rows=0, cols=0)
         self._cells = np.zeros((0, 0), _CELL)  # with room to grow beyond the frame
         self._row_versions = np.zeros(0, np.int64)  # when each row last changed
 
     @property
     def frame(self) -> Frame:
-        """Its rows and columns so far."""
+        """The map's rows and columns so far."""
         return self._frame
 
-    def start(self, grid: MapGrid | None, indexer: Indexer | None) -> None:
+    def start(self, grid: MapGrid | None, indexer: Indexing | None) -> None:
         """Learn the map's size, if it is known, and how it is indexed."""
         with self._lock:
             self._indexer = indexer
+            if indexer is not None:
+                self.phases = indexer.run_record.dictionary.phases
             if layout := indexer.run_record.scan if indexer is not None else grid:
                 self._frame = replace(self._frame, hexagonal=layout.hexagonal, step_um=layout.step_um)
             if grid is not None:
@@ -143,11 +147,10 @@ class GrowingMaps(Maps):
         names = ["phase", "euler_rad", "pc", "score"]
         if cell["is_settled"]:
             names += ["pixel_class", "neighborhood_similarity"]
-        inspector = Inspector(record, self._sources, PatternFile(record))
+        inspector = Inspector(record, declared_columns(names), self._sources, PatternFile(record))
         return inspector.inspect(row, col, {name: cell[name] for name in names})
 
     @functools.cached_property
     def _sources(self) -> Sources:
         assert self._indexer is not None
-        prepare = self._indexer.stages.prepare
-        return Sources.of(prepare.mask, prepare.static, self._indexer.searcher.masters())
+        return self._indexer.sources

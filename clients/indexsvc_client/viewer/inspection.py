@@ -14,6 +14,7 @@ from indexsvc.forward import MasterPattern, Projector
 from indexsvc_client.plot.layer import usual_limits
 from indexsvc_client.preprocess.background import MatchedPixels
 from indexsvc_client.preprocess.preparation import Preparer
+from indexsvc_client.result.columns import Column
 from indexsvc_client.result.record import RunRecord
 from indexsvc_client.result.sources import Sources
 from indexsvc_client.viewer.pattern_file import PatternFile
@@ -50,6 +51,7 @@ class Inspector:
 
     Args:
         record: The run.
+        columns: The descriptions of its arrays.
         sources: Its mask, background and master patterns; None if they were not kept.
         file: Its patterns.
 
@@ -57,8 +59,11 @@ class Inspector:
         missing: What it cannot show of any point, and why.
     """
 
-    def __init__(self, record: RunRecord, sources: Sources | None, file: PatternFile) -> None:
+    def __init__(
+        self, record: RunRecord, columns: Mapping[str, Column], sources: Sources | None, file: PatternFile
+    ) -> None:
         self._record = record
+        self._columns = columns
         self._sources = sources
         self._file = file
         self._detector = record.geometry.detector if record.geometry else record.dictionary.detector
@@ -70,7 +75,9 @@ class Inspector:
 
     def inspect(self, row: int, col: int, values: Mapping[str, Any]) -> Inspection:
         """Show the point at a position. `values` are its rows of a result's arrays, by their names."""
-        shown = Inspection(f"Row {row}, column {col}", point_rows(values, self._record.dictionary.phases))
+        shown = Inspection(
+            f"Row {row}, column {col}", point_rows(values, self._columns, self._record.dictionary.phases)
+        )
         shown.notes += self.missing
         prepared = None
         try:

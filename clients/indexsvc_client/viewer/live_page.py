@@ -13,7 +13,7 @@ from indexsvc.crystal import Phase
 from indexsvc.errors import IndexsvcError, InputError
 from indexsvc_client.connection.ordered import interruptibly
 from indexsvc_client.result.result import IndexResult
-from indexsvc_client.run.indexer import Update
+from indexsvc_client.run.events import Event, Finished, Started, Update
 from indexsvc_client.run.live.growth import GrowingScan
 from indexsvc_client.viewer.growing_maps import GrowingMaps
 from indexsvc_client.viewer.logged import LoggedWarnings
@@ -47,11 +47,12 @@ class LivePage:
     warning that indexsvc logs in this process while the page is open.
 
     The page is served from the moment it is made until it is closed, and only to this computer. Use it as a context
-    manager. Give `start` and `show` to `follow_scan`, and then give the result to `finish`. One page shows one run.
+    manager. Give its `on_event` to a `Run`. One page shows one run.
 
     Args:
         title: Shown at the top of the page, as plain text.
         phases: The dictionary's phases, which `searcher.description.phases` gives. They decide the IPF colours.
+            They may be left empty, since a run tells them when it starts.
         port: The TCP port on 127.0.0.1. With 0 a free one is picked.
         wording: Rewrites each message before it is shown. By default they are shown as they are.
 
@@ -63,11 +64,10 @@ class LivePage:
         UnavailableError: The port is taken, or may not be used.
 
     Example:
-        >>> from indexsvc_client import LivePage, embed, follow_scan
+        >>> from indexsvc_client import Job, LivePage, Run, embed
         >>> with embed("nickel") as searcher, LivePage("Nickel", searcher.description.phases) as page:  # doctest: +SKIP
         ...     print("Watch the map at", page.url)
-        ...     result = follow_scan("growing.up1", searcher, on_start=page.start, on_update=page.show)
-        ...     page.finish(result)
+        ...     result = Run(Job("growing.up1", follow=True), searcher, on_event=page.on_event).execute()
     """
 
     def __init__(
@@ -98,6 +98,19 @@ class LivePage:
             self._logged.close()
             raise
         self.url = self._page.url
+
+    def on_event(self, event: Event) -> None:
+        """Show what a run tells of itself. It calls `start`, `show` and `finish` in their turn.
+
+        Args:
+            event: From a `Run`.
+        """
+        if isinstance(event, Started):
+            self.start(event.source)
+        elif isinstance(event, Update):
+            self.show(event)
+        elif isinstance(event, Finished):
+            self.finish(event.result)
 
     def start(self, source: GrowingScan) -> None:
         """Show that the first pattern has arrived. Pass this method to `follow_scan` as `on_start`.

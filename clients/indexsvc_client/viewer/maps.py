@@ -2,7 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.plot.colours import colour_table, css
 from indexsvc_client.plot.frame import Frame
 from indexsvc_client.plot.layer import Layer
-from indexsvc_client.plot.layers import LAYERS
+from indexsvc_client.plot.layers import LayerKind
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.viewer.inspection import Inspection
 from indexsvc_client.viewer.loopback import Query, Reply
@@ -35,18 +35,18 @@ class Maps(ABC):
 
     Attributes:
         phases: The phases that its points' numbers count among.
-        names: The names of its layers, among `LAYERS`.
+        kinds: Its layers, by their names.
         version: Changes whenever a layer does.
     """
 
     phases: Sequence[Phase]
-    names: Sequence[str]
+    kinds: Mapping[str, LayerKind]
     version: int
 
     @property
     @abstractmethod
     def frame(self) -> Frame:
-        """Its rows and columns."""
+        """The map's rows and columns."""
 
     @abstractmethod
     def drawn(self, name: str, query: Query) -> Drawn:
@@ -66,16 +66,16 @@ class Maps(ABC):
         return self.result.pixel_class
 
     def described(self) -> dict[str, Any]:
-        """Its part of the page's state."""
+        """The layers, the phases and the version that the page needs, as plain values."""
         return {
-            "layers": [[name, LAYERS[name].label] for name in self.names],
+            "layers": [[name, kind.label] for name, kind in self.kinds.items()],
             "phases": [phase.name for phase in self.phases],
             "version": self.version,
         }
 
     def checked_name(self, query: Query) -> str:
         """The name of the layer that a query asks for."""
-        if query["layer"] not in self.names:
+        if query["layer"] not in self.kinds:
             raise InputError("This map has no such layer.")
         return query["layer"]
 

@@ -13,8 +13,9 @@ from indexsvc_client.classification.decision_tree import Thresholds
 from indexsvc_client.plot.decisions import ThresholdTrial
 from indexsvc_client.plot.frame import Frame
 from indexsvc_client.plot.layer import Layer, class_layer
-from indexsvc_client.plot.layers import LAYERS, layer_names
+from indexsvc_client.plot.layers import layers_of
 from indexsvc_client.result.result import IndexResult
+from indexsvc_client.stages.pipeline import described_columns
 from indexsvc_client.viewer.inspection import Inspection, Inspector
 from indexsvc_client.viewer.loopback import Query
 from indexsvc_client.viewer.maps import MAX_CELLS, Drawn, Maps
@@ -44,17 +45,19 @@ class ResultMaps(Maps):
             size = f"{self._frame.rows:,}×{self._frame.cols:,}"
             raise InputError(f"The map spans {size} positions, and the viewer can show at most {MAX_CELLS:,}.")
         self.phases = result.phases
-        self.names = layer_names(result)
+        self.kinds = layers_of(result)
         record = result.run_record
-        self._inspector = Inspector(record, result.sources, PatternFile(record, result, scan, beside))
+        self._inspector = Inspector(
+            record, described_columns(result), result.sources, PatternFile(record, result, scan, beside)
+        )
         self._summary = describe(result)
         self._layers: dict[str, Layer] = {}
-        self._making = {name: threading.Lock() for name in self.names}
+        self._making = {name: threading.Lock() for name in self.kinds}
         self._trial = ThresholdTrial(result)
 
     @property
     def frame(self) -> Frame:
-        """Its rows and columns."""
+        """The map's rows and columns."""
         return self._frame
 
     @property
@@ -63,7 +66,7 @@ class ResultMaps(Maps):
         return self._result
 
     def described(self) -> dict[str, Any]:
-        """Its part of the page's state."""
+        """The layers that the page needs, with the summary and what cannot be shown, as plain values."""
         return super().described() | {"summary": self._summary, "missing": self._inspector.missing}
 
     def drawn(self, name: str, query: Query) -> Drawn:
@@ -73,7 +76,7 @@ class ResultMaps(Maps):
                 layer = class_layer(self.classes(query))
                 return Drawn(self._grid, replace(layer, title="Classes, with trial thresholds"))
             if name not in self._layers:
-                self._layers[name] = LAYERS[name].make(self._result)
+                self._layers[name] = self.kinds[name].make(self._result)
             return Drawn(self._grid, self._layers[name])
 
     def classes(self, query: Query) -> Array:

@@ -10,13 +10,14 @@ from indexsvc.dictionary import Description
 from indexsvc.errors import InputError
 from indexsvc.forward import Detector, MasterPattern
 from indexsvc_client.geometry import Calibration
+from indexsvc_client.geometry.retest import GeometryCheck
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.io.vendor_maps import OrientationMap
 from indexsvc_client.plot.layer import name_with_hand
 from indexsvc_client.plot.percentages import CLASS_NAMES, Percentages
 from indexsvc_client.result.diagnosis import SURE_PROBABILITY
-from indexsvc_client.result.record import Agreement, DictionaryRecord, GeometryCheck, ReferenceRecord
+from indexsvc_client.result.record import Agreement, DictionaryRecord, ReferenceRecord
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.viewer.geometry_words import geometry_rows
 from indexsvc_client.viewer.part_words import part_rows
@@ -68,6 +69,7 @@ def _result_rows(result: IndexResult) -> Rows:
     dictionary = record.dictionary
     figures = result.summary()
     space = ", in raw space" if settings.space == "raw" else ""
+    voltage = f" at {record.kv:g} kV" if record.kv else ""
 
     phases = Percentages(result.phase + 1, 1 + len(dictionary.phases))
     indexed = phases.of(*range(1, len(phases.counts)))
@@ -76,11 +78,14 @@ def _result_rows(result: IndexResult) -> Rows:
         ("Points", f"{len(result):,} on a {shape_text(result.grid.cropped().shape)} map; {indexed} indexed"),
         *part_rows(result),
         ("Search", f"{settings.search_mode} on the {record.device.upper()}, k = {settings.k}{space}"),
-        ("Dictionary", f"{dictionary.name}, {dictionary.entries:,} entries, fingerprint {dictionary.fingerprint[:12]}"),
+        (
+            "Dictionary",
+            f"{dictionary.name}{voltage}, {dictionary.entries:,} entries, fingerprint {dictionary.fingerprint[:12]}",
+        ),
         *_polarity_rows(dictionary),
     ]
     if figures["median_score"] is not None:
-        rows += _median_rows(figures, settings.refine, is_fitted=bool(record.geometry and record.geometry.patterns))
+        rows += _median_rows(figures, settings.refine, is_fitted=bool(record.geometry and record.geometry.is_fitted))
         rows += _refinement_rows(result, settings.refine_shape)
     if record.geometry:
         rows += geometry_rows(record.geometry, result)
@@ -172,7 +177,7 @@ def dictionary_rows(dictionary: DictionaryRecord) -> Rows:
     phases = enumerate(zip(dictionary.phases, dictionary.phase_entries, strict=True))
     patterns = f"{shape_text(dictionary.shape)}, of which {dictionary.pixels:,} pixels are matched"
     detector = str(dictionary.detector or "not known")
-    if dictionary.is_rings and not dictionary.detector:
+    if dictionary.grid and not dictionary.detector:  # It was built here, and for no detector.
         patterns = f"{dictionary.pixels:,} values on rings"
         detector = "any"
     return [

@@ -113,3 +113,15 @@ class MasterSettings:
     def energies_kev(self) -> Array:
         """The exit energies in keV, as ascending float64 (energies,)."""
         return np.linspace(self.voltage_kv / 2, self.voltage_kv, self.energies)
+
+
+def is_transmission(sample_tilt_deg: float) -> bool:
+    """Whether a sample is tilted away from the screen, so that its patterns pass through it."""
+    return not 0 <= sample_tilt_deg <= 90
+
+
+def simulated_tilt_deg(sample_tilt_deg: float) -> float:
+    """The whole number of degrees to simulate for a sample's tilt. Transmission gets the usual tilt for reflection."""
+    if is_transmission(sample_tilt_deg):
+        return MasterSettings.sample_tilt_deg
+    return float(min(round(sample_tilt_deg), _RANGES["sample_tilt_deg"].most))

@@ -13,6 +13,7 @@ from indexsvc_client import (
     index_scan,
     load_result,
 )
+from indexsvc_client.run.indexing import Indexing
 from tests.helpers import assert_same_result, refused, run
 
 QUICK = Settings(audit=0)
@@ -31,16 +32,16 @@ def folder(scan_file, searcher, tmp_path, monkeypatch):
 
 @pytest.fixture
 def searched(searcher, monkeypatch):
-    """How many patterns each call of `Indexer.run` has searched."""
+    """How many patterns each call of `Indexing.run` has searched."""
     counts = []
-    run_batches = Indexer.run
+    run_batches = Indexing.run
 
     def counting(self, batches):
         for update in run_batches(self, batches):
             counts.append(len(update.row))
             yield update
 
-    monkeypatch.setattr(Indexer, "run", counting)
+    monkeypatch.setattr(Indexing, "run", counting)
     return counts
 
 

@@ -21,7 +21,7 @@ from indexsvc_client import (
     save_result,
 )
 from indexsvc_client.plot.colours import CLASS_COLOURS
-from indexsvc_client.plot.layers import LAYERS, layer_names
+from indexsvc_client.plot.layers import LAYERS, layers_of
 from tests.browser import browser
 from tests.client.viewer.pages import Screen, content, fetch, layer, point, state
 from tests.helpers import process, wait_until
@@ -177,7 +177,7 @@ def test_a_user_looks_into_a_result_in_a_real_browser(reference, tmp_path):
     with process("view", path, "--no-browser") as command, browser() as driver:
         driver.execute_cdp_cmd("Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(tmp_path)})
         screen = Screen(driver, re.search(r"http://127\.0\.0\.1:\d+/", command.stdout.readline())[0])
-        for name in layer_names(reference):
+        for name in layers_of(reference):
             screen.choose(name)
             drawn = screen.colours(reference.row, reference.col)
             np.testing.assert_array_equal(drawn[:, :3], LAYERS[name].make(reference).rgb)

@@ -270,7 +270,7 @@ class Scan(ABC):
         if not options.growing and stored is not None and stored < count:
             raise FormatError(
                 f"{self} is truncated: it holds {stored:,} of its {count:,} patterns. Copy it again, or use "
-                "`follow_scan()` if it is still being written."
+                "`follow=True` if it is still being written."
             )
 
         grid = layout if isinstance(layout, MapGrid) else MapGrid.full(layout)

@@ -77,7 +77,7 @@ def open_scan(path: PathLike | Any, options: ScanOptions | None = None) -> Scan:
     except FormatError as error:
         if options.growing or not seems_unfinished(path, error):
             raise
-        raise FormatError(f"{error} If it is still being written, use `follow_scan()`.") from error
+        raise FormatError(f"{error} If it is still being written, use `follow=True`.") from error
     scan.options = options
     if scan.metadata.static_background is not None:
         scan.metadata.static_background = options.correct(scan.metadata.static_background)

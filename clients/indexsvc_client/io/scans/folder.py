@@ -102,7 +102,7 @@ class FolderScan(Scan):
             self.metadata.warnings.append(
                 f"The images' numbers span {spanned:,} of the map's {points:,} points. "
                 f"{self._names[0]} was taken as the first point; if earlier ones are missing, the map is shifted. "
-                "If the folder is still being written, use `follow_scan()`."
+                "If the folder is still being written, use `follow=True`."
             )
 
     def _read(self, start: int, count: int) -> Array:

@@ -23,7 +23,7 @@ class ScanOptions:
             rows are one point short if the number of patterns shows it.
         step_um: The distance between the points of a row, in µm. It replaces the file's own steps, and the rows are
             then as far apart as a regular grid's.
-        growing: The file is still being written, so it is no error if it ends early. `follow_scan` sets this itself.
+        growing: The file is still being written, so it is no error if it ends early. A live run sets this itself.
         flip: "vertical" for patterns that are stored upside down, "horizontal" for mirrored ones, or "both". They and
             the file's static background are flipped as they are read. Every geometry, the file's too, is taken to
             describe them after that: as seen from behind the screen, with the top of the screen in row 0.

@@ -127,7 +127,7 @@ class OxfordScan(BinaryScan):
         if not options.growing and self.labels[-1] == len(self) - 1 < len(table) - 1:
             self.metadata.warnings.append(
                 f"{self} has patterns for only the first {len(self):,} of its {len(table):,} points. If it is still "
-                "being written, use `follow_scan()`."
+                "being written, use `follow=True`."
             )
 
     def _find_whole_records(self, table: Array, file_bytes: int, growing: bool) -> tuple[Array, Array]:

@@ -30,7 +30,7 @@ def replay_scan(
     *,
     on_start: Callable[[], None] | None = None,
 ) -> None:
-    """Write a stored scan out again at a steady rate, to try `follow_scan` without a microscope.
+    """Write a stored scan out again at a steady rate, to try a live run without a microscope.
 
     It returns when the last pattern is written, so follow it from another thread or process. Only the patterns and
     their rows and columns are written: not the geometry, the static background, or whether the grid is hexagonal.

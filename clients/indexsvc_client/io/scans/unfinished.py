@@ -16,7 +16,7 @@ _LOCKED = re.compile("unable to lock file|already open for write", re.IGNORECASE
 
 def seems_unfinished(path: Path, error: FormatError) -> bool:
     """Whether following the scan may get past an error, which does not yet say so."""
-    if "follow_scan" in str(error):
+    if "`follow=True`" in str(error):
         return False
     if _LOCKED.search(str(error.__cause__)):
         return True

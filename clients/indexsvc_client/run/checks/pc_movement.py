@@ -5,7 +5,8 @@ import numpy as np
 from indexsvc.arrays import Array, spread_sample
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.run.batches import read_binned
-from indexsvc_client.run.indexer import Indexer
+from indexsvc_client.stages.pipeline import Pipeline
+from indexsvc_client.stages.refine import on_matched_pixels
 
 _SAMPLE = 64  # patterns
 _FEWEST_REFINED = 8  # With fewer indexed patterns than this, nothing can be said.
@@ -15,27 +16,23 @@ _LEAST_GAIN = 1e-3
 _STANDARD_ERRORS = 4
 
 
-def drift_problem(scan: Scan, indexer: Indexer) -> str | None:
+def movement_problem(scan: Scan, pipeline: Pipeline) -> str | None:
     """What to change, if a sample of the scan fits clearly better with another movement of the pattern centre.
 
     The movement does not affect the search, so the sample is searched once, and refined for each movement.
     """
-    settings = indexer.settings
-    if (
-        settings.screen_height_mm is None
-        or indexer.pc_shift is None
-        or (indexer.geometry and indexer.geometry.patterns)
-    ):
+    setup = pipeline.setup
+    settings = setup.settings
+    geometry = pipeline.geometry
+    if settings.screen_height_mm is None or geometry is None or geometry.is_fitted:
         return None
-    stages = indexer.stages
     sample = spread_sample(scan.stored, _SAMPLE)
-    shifts = indexer.pc_shift(scan.grid.row[sample], scan.grid.col[sample])
-    patterns = read_binned(scan, sample, stages.shape)
-    prepared = stages.prepare(patterns)
-    matches = stages.match(patterns, prepared, pc_shifts=shifts)
+    shifts = geometry.centres(scan.grid.row[sample], scan.grid.col[sample]) - geometry.detector.pc
+    work = pipeline.match(read_binned(scan, sample, setup.shape), shifts)
 
     def scores(scale: float) -> Array:
-        return stages.refinement.scores(prepared.queries, matches, scale * shifts)
+        candidates = on_matched_pixels(setup, work, scale * shifts)
+        return candidates.outcome(setup.refiner.phases, setup.matcher.description.entries).score
 
     stated = scores(1)
     gains = {scale: _clear_gain(scores(scale) - stated) for scale in _OTHER_SCALES}

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import xxhash
@@ -20,10 +20,12 @@ from indexsvc_client.connection import Searcher
 from indexsvc_client.connection.ordered import interruptibly
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.preprocess.from_scan import Background
-from indexsvc_client.result.record import DictionaryRecord
-from indexsvc_client.result.table import Columns
-from indexsvc_client.run.cluster.worker import Access, Job, default_mode, index_tile
-from indexsvc_client.run.indexer import Indexer, Update
+from indexsvc_client.preprocess.preparation import Preparer
+from indexsvc_client.result.columns import Columns
+from indexsvc_client.result.record import RunRecord
+from indexsvc_client.run.cluster.worker import Access, Task, default_mode, index_tile
+from indexsvc_client.run.events import Update
+from indexsvc_client.run.job import Job
 from indexsvc_client.stages.settings import Settings
 
 _LARGEST_TILE = 4096  # points
@@ -34,8 +36,22 @@ _MOST_LOCAL_WORKERS = 8
 _QUIET_S = 5  # After this long with no tile, the workers are counted again.
 
 
+class _Indexer(Protocol):
+    """What a cluster needs of the run that it works for."""
+
+    settings: Settings
+    prepare: Preparer
+
+    @property
+    def run_record(self) -> RunRecord: ...
+
+    def is_new(self, row: Array, col: Array) -> Array: ...
+
+    def add(self, rows: Columns, *, device: str | None = None) -> Update: ...
+
+
 class Cluster:
-    """Dask workers, for `index_scan(..., cluster=...)`. They must see the scan at the same path.
+    """Dask workers, for a `Run`. They must see the scan at the same path.
 
     Args:
         scheduler: A scheduler's address, or "local" to start workers on this machine.
@@ -48,10 +64,10 @@ class Cluster:
 
     Example:
         >>> import functools
-        >>> from indexsvc_client import Cluster, embed, index_scan
+        >>> from indexsvc_client import Cluster, Job, Run, embed
         >>> open_searcher = functools.partial(embed, "nickel")
         >>> with Cluster("local", open_searcher) as cluster, open_searcher() as searcher:  # doctest: +SKIP
-        ...     result = index_scan("scan.h5", searcher, cluster=cluster)
+        ...     result = Run(Job("scan.h5"), searcher, cluster=cluster).execute()
     """
 
     def __init__(self, scheduler: str, open_searcher: Callable[[], Searcher], timeout_s: float = 30) -> None:
@@ -93,7 +109,7 @@ class Cluster:
         return list(interruptibly(self._client.nthreads))
 
     def suited(self, settings: Settings, searcher: Searcher) -> Settings:
-        """Choose one search mode that suits every worker. `index_scan` does this itself.
+        """Choose one search mode that suits every worker. A `Run` does this itself.
 
         A searcher that was given a GPU searches exactly by default, which would take far too long on a CPU.
 
@@ -111,7 +127,7 @@ class Cluster:
         without_gpu = settings.search.resolved(description, "fast")
         if without_gpu == settings.search.resolved(description, searcher.default_mode):
             return settings
-        access = self._access(DictionaryRecord.of(description))
+        access = self._access(description.fingerprint)
         with self._clear_errors():
             answers = [
                 self._client.submit(default_mode, access, workers=[worker], allow_other_workers=True, pure=False)
@@ -121,14 +137,14 @@ class Cluster:
         return replace(settings, search=without_gpu) if "fast" in modes else settings
 
     def run(
-        self, scan: Scan, indexer: Indexer, background: Background, wanted: Array | None = None
+        self, scan: Scan, indexer: _Indexer, background: Background, wanted: Array | None = None
     ) -> Iterator[Update]:
         """Index on the workers the points that an indexer lacks. Dask repeats the tiles of a worker that is lost.
 
         Args:
             scan: An open scan, which must be a file.
-            indexer: The run. It stores the points.
-            background: The static background that the run was started with; see `index_scan`.
+            indexer: An `Indexer` for the scan. It stores the points.
+            background: The static background that the run was started with; see `Job`.
             wanted: bool (points,): which of the scan's points to index. The default is all.
 
         Yields:
@@ -139,11 +155,11 @@ class Cluster:
             UnavailableError: The scheduler is lost, or has no worker.
             IndexsvcError: A tile has ended several workers.
         """
-        job = self._job(scan, indexer, background)
+        task = self._task(scan, indexer, background)
         is_new = indexer.is_new(scan.grid.row, scan.grid.col)
         numbers = np.flatnonzero(is_new if wanted is None else is_new & wanted)
         with self._clear_errors():
-            for rows, device in self._index_tiles(job, numbers):
+            for rows, device in self._index_tiles(task, numbers):
                 yield indexer.add(rows, device=device)
 
     @contextmanager
@@ -157,25 +173,21 @@ class Cluster:
         except (OSError, CancelledError, self._dask.client.ClosedClientError) as error:
             raise UnavailableError("The connection to the Dask scheduler was lost.") from error
 
-    def _access(self, dictionary: DictionaryRecord) -> Access:
-        key = xxhash.xxh3_64_hexdigest(self._dask.protocol.pickle.dumps(self._open_searcher))
-        return Access(key=key, open_searcher=self._open_searcher, dictionary=dictionary)
+    def _access(self, fingerprint: str) -> Access:
+        key = xxhash.xxh3_64_hexdigest(self._dask.protocol.pickle.dumps(self._open_searcher) + fingerprint.encode())
+        return Access(key=key, open_searcher=self._open_searcher)
 
-    def _job(self, scan: Scan, indexer: Indexer, background: Background) -> Job:
+    def _task(self, scan: Scan, indexer: _Indexer, background: Background) -> Task:
         if scan.source is None:
             raise InputError("Workers read the scan themselves, so it must be a file. Save the array as .npy.")
         path, options = scan.source
-        return Job(
-            key=uuid.uuid4().hex,
-            access=self._access(indexer.run_record.dictionary),
-            path=path,
-            options=options,
-            settings=replace(indexer.settings, search=indexer.stages.options),
-            background=background,
-            record=replace(indexer.run_record, geometry=indexer.geometry),
-        )
+        record = indexer.run_record
+        settings = indexer.settings
+        settings = replace(settings, search=replace(settings.search, mode=record.settings.search_mode))
+        job = Job(path, options=options, settings=settings, background=background, mask=indexer.prepare.mask)
+        return Task(key=uuid.uuid4().hex, access=self._access(record.dictionary.fingerprint), job=job, record=record)
 
-    def _index_tiles(self, job: Job, numbers: Array) -> Iterator[tuple[Columns, str]]:
+    def _index_tiles(self, task: Task, numbers: Array) -> Iterator[tuple[Columns, str]]:
         """Keep each worker a few tiles ahead, and yield the tiles as they come back."""
         workers = len(self._workers())
         size = min(max(len(numbers) // (_TILES_FOR_A_WORKER * workers), _SMALLEST_TILE), _LARGEST_TILE)
@@ -183,7 +195,7 @@ class Cluster:
         running: set[Any] = set()
         while True:
             for tile in itertools.islice(tiles, max(0, _TILES_AHEAD * workers - len(running))):
-                running.add(self._client.submit(index_tile, job, numbers[tile], pure=False))
+                running.add(self._client.submit(index_tile, task, numbers[tile], pure=False))
             if not running:
                 return
             try:

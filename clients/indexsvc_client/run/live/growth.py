@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,13 @@ from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan, ScanOptions, open_scan
 from indexsvc_client.preprocess.from_scan import shows_its_detector
 from indexsvc_client.preprocess.survey import EARLY_POINTS
-from indexsvc_client.run.indexer import Indexer
 from indexsvc_client.run.intake import BATCH, Batch
 
 _POLL_S = 0.02  # the shortest pause between polls
 _PAUSE_PER_POLL_TIME = 3  # A pause is also at least this many times as long as the last poll took.
 _FIRST_POLL_S = 0.1  # the pause between polls until the first pattern has arrived
 _FIRST_SETTLE_S = 0.1  # In a file of full length, the first pattern is whole if it stays the same for this long.
-_SETTLE_S = 0.01  # the same for the later patterns
+_SETTLE_S = 0.01  # the time for which a later pattern must stay the same
 _FIRST_PATTERNS = 64  # A file of full length has begun when one of this many patterns at its start is not zero.
 _REOPEN_ATTEMPTS = 100  # how often a scan that cannot be opened is tried again, one poll apart
 _CLOCK_MARGIN_S = 600  # how far the clock of the machine that writes the file may be behind ours
@@ -37,7 +36,7 @@ class _Stamp(NamedTuple):
 
 
 class GrowingScan:
-    """A scan that is being written. `follow_scan` makes one, and gives it to its `on_start`.
+    """A scan that is being written. A run that follows one gives it to its listeners when it starts.
 
     A file may grow at its end, or have its full length from the start and be filled in over zeros. Making a
     `GrowingScan` waits for the first pattern. If that is dark, shadowed, already corrected or on a round screen, it
@@ -74,7 +73,7 @@ class GrowingScan:
         # For a sparse scan: the row and column of its first and last points at the last poll, by their labels.
         self._end_positions: dict[object, tuple[int, int]] = {}
         self.seen = 0
-        self.indexer: Indexer | None = None
+        self.indexer: Any = None
         self.problems: list[str] = []
 
         with self._await_first_pattern() as begun:
@@ -222,7 +221,7 @@ class GrowingScan:
             if not len(numbers) or _position(scan, numbers[0]) != position:
                 raise FormatError(
                     f"The patterns of {self._path} did not start at the map's first point, or one has gone. Index it "
-                    "without `follow_scan()` when it is complete."
+                    "without `follow` when it is complete."
                 )
         self._end_positions = {scan.labels[number]: _position(scan, number) for number in (0, scan.stored - 1)}
 

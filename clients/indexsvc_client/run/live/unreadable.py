@@ -20,7 +20,7 @@ class UnreadableWatch:
     """Stands in for a run's `is_new`, and logs a warning for each pattern that stays new because it cannot be read.
 
     Args:
-        is_new: `Indexer.is_new`.
+        is_new: Tells which positions are still to be indexed.
         reopen: Opens the scan as it is now, or gives None.
     """
 

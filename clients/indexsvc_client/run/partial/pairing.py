@@ -14,8 +14,8 @@ from indexsvc_client.io.vendor_maps import OrientationMap
 from indexsvc_client.orientation.frame_offset import find_offset
 from indexsvc_client.result.reference import explain_offset
 from indexsvc_client.run.batches import indexed_sample
-from indexsvc_client.run.indexer import Indexer
 from indexsvc_client.run.partial.selection import trust
+from indexsvc_client.stages.pipeline import Pipeline
 
 AGREEING_DEG = 5.0
 
@@ -40,12 +40,12 @@ class Pairing:
     why_not: str = ""
 
 
-def pair_phase(scan: Scan, indexer: Indexer, vendor_map: OrientationMap, match: Array, points: Array) -> Pairing:
+def pair_phase(scan: Scan, pipeline: Pipeline, vendor_map: OrientationMap, match: Array, points: Array) -> Pairing:
     """Pair one of the vendor's phases.
 
     Args:
         scan: The scan.
-        indexer: The run. Nothing is stored in it.
+        pipeline: What indexes the sample.
         vendor_map: The vendor's map.
         match: For each point of the scan, its number in that map.
         points: The numbers in the scan of points that have this phase, in order.
@@ -54,14 +54,14 @@ def pair_phase(scan: Scan, indexer: Indexer, vendor_map: OrientationMap, match: 
         values = np.nan_to_num(trusted[match[points]], nan=-np.inf)
         points = points[values >= np.sort(values)[len(values) // 2]]  # The vendor's worst points are no test.
     points = points[spread_sample(len(points), _SAMPLE)]
-    found = indexed_sample(scan, indexer, points)
+    found = indexed_sample(scan, pipeline, points)
     indexed = found["phase"] >= 0
     phase = found["phase"][indexed]
     if not indexed.any():
         return Pairing(None, np.zeros(0), f"None of {len(points)} sampled points matches a phase of this run.")
 
     number = int(np.bincount(phase).argmax())
-    crystal = indexer.searcher.description.phases[number]
+    crystal = pipeline.matcher.description.phases[number]
     ours = quaternions_from_euler(found["euler_rad"][indexed][phase == number])
     theirs = vendor_map.orientations(match[points][indexed][phase == number], crystal)
     angle_deg = np.full(len(phase), np.nan)

@@ -1,17 +1,19 @@
 """What a run on part of a scan searches, what it takes from elsewhere, and how the two are merged."""
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 
 from indexsvc.arrays import Array
-from indexsvc.errors import InputError
+from indexsvc.progress import Progress
 from indexsvc_client.grid.map_grid import MapGrid, position_keys
+from indexsvc_client.result.columns import Columns, blank_value
 from indexsvc_client.result.origin import Origin
 from indexsvc_client.result.part_records import RegionRecord, UpdateRecord, VendorRecord
+from indexsvc_client.result.record import RunRecord
 from indexsvc_client.result.result import IndexResult
-from indexsvc_client.result.table import Columns
-from indexsvc_client.run.indexer import Indexer
+from indexsvc_client.stages.pipeline import Pipeline
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -20,12 +22,12 @@ class Plan:
 
     Attributes:
         grid: The whole scan's points.
-        wanted: bool (points,): those of them to search.
+        wanted: bool (points,): the points to search.
         taken: The points that come from elsewhere, with their "origin". A column that they lack is filled with NaN or
             −1. None if the result is to hold the wanted points alone.
-        region: For the run's record, as are the next two.
-        vendor: See `RunRecord`.
-        update: See `RunRecord`.
+        region: The region, for the run's record.
+        vendor: The vendor's map, for the run's record.
+        update: The change of phases, for the run's record.
     """
 
     grid: MapGrid
@@ -34,17 +36,6 @@ class Plan:
     region: RegionRecord | None = None
     vendor: VendorRecord | None = None
     update: UpdateRecord | None = None
-
-    def begin(self, indexer: Indexer) -> None:
-        """Tell a run that it is to search the wanted points alone."""
-        if np.count_nonzero(self.wanted & ~indexer.is_new(self.grid.row, self.grid.col)) < len(indexer):
-            raise InputError(
-                "The unfinished run has points that this one would not index. Resume it with the same `region`, `only` "
-                "and `update`, or start afresh without `resume`."
-            )
-        record = replace(indexer.run_record, region=self.region, vendor=self.vendor, update=self.update)
-        indexer.record = record.as_plain()
-        indexer.limit_to(int(self.wanted.sum()))
 
     def made(self, result: IndexResult) -> bool:
         """Whether a result has searched just these points, and taken the others from the same place."""
@@ -57,11 +48,11 @@ class Plan:
             and np.array_equal(position_keys(result.row, result.col)[searched], wanted_keys)
         )
 
-    def merged(self, searched: Columns | None) -> Columns:
+    def merged(self, searched: Columns) -> Columns:
         """The points that were searched, if any were, and those that are taken, together in scan order."""
         taken = self.taken
-        if taken is None or searched is None:
-            return taken or searched or {}
+        if not (taken and searched):
+            return taken or searched
         searched = searched | {"origin": np.full(len(searched["row"]), Origin.THIS_RUN, np.uint8)}
         keys = np.concatenate([position_keys(part["row"], part["col"]) for part in (searched, taken)])
         places = np.empty(len(keys), np.intp)
@@ -71,5 +62,17 @@ class Plan:
         for name, values in searched.items():
             points[name] = np.empty((len(keys), *values.shape[1:]), values.dtype)
             points[name][searched_places] = values
-            points[name][taken_places] = taken.get(name, np.nan if values.dtype.kind == "f" else -1)
+            points[name][taken_places] = taken.get(name, blank_value(values.dtype))
         return points
+
+
+class Planner(ABC):
+    """Decides which of a scan's points a run searches."""
+
+    def fitted_run(self) -> RunRecord | None:
+        """An earlier run whose geometry this one is to take, if there is one."""
+        return None
+
+    @abstractmethod
+    def plan(self, pipeline: Pipeline, progress: Progress) -> Plan:
+        """The plan. It may index a sample of the points, but stores none."""

@@ -1,7 +1,6 @@
 """Which of a scan's points the user asks for: a region, or those that the vendor left unindexed or doubtful."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -11,11 +10,8 @@ from indexsvc_client.io.scans import Scan
 from indexsvc_client.io.vendor_maps import OrientationMap
 from indexsvc_client.io.vendor_maps.matching import matching_points
 from indexsvc_client.result.part_records import RegionRecord
+from indexsvc_client.run.job import Job, Region
 
-#: The rows and the columns of a map, as `numpy.s_[10:50, 20:80]` gives them; or a mask, bool (map rows, map columns).
-Region: TypeAlias = tuple[slice, slice] | Array
-
-_ONLY = ("unindexed", "doubtful")
 #: The usual limits of a trusted point: EDAX's confidence index, and the mean angular deviation in degrees.
 _USUAL_LIMITS = {"CI": 0.1, "MAD": 1.0}
 
@@ -25,13 +21,12 @@ class Selection:
     """The points that are asked for. The arrays have a value for each point of the scan.
 
     Attributes:
-        wanted: bool: those to search.
-        allowed: bool: those in the region, or all if there is none.
-        held: bool: those that the result is to hold, if the vendor's map can give the others.
+        wanted: bool: the points to search.
+        allowed: bool: the points in the region, or all if there is none.
+        held: bool: the points that the result is to hold, if the vendor's map can give the others.
         region: The region, for the record.
         vendor_map: The vendor's map; None if there is none, or nothing is to be taken from it.
         match: Each point's number in that map, or −1.
-        only: The argument of that name.
         doubtful: What made a point doubtful, in words.
     """
 
@@ -41,33 +36,17 @@ class Selection:
     region: RegionRecord | None
     vendor_map: OrientationMap | None = None
     match: Array | None = None
-    only: str | None = None
     doubtful: str | None = None
 
     @classmethod
-    def of(
-        cls,
-        scan: Scan,
-        vendor_map: OrientationMap | None,
-        region: Region | None,
-        only: str | None,
-        doubt_limit: float | None,
-        crop: bool,
-    ) -> "Selection | None":
-        """Check the arguments of `index_scan` that have these names. It is None if they ask for the whole scan."""
-        if only not in (None, *_ONLY):
-            raise InputError(f"`only` is {' or '.join(_ONLY)}, not {only!r}.")
-        if doubt_limit is not None and only != "doubtful":
-            raise InputError("`doubt_limit` says which points are doubtful. Add `only='doubtful'`.")
-        if crop and region is None:
-            raise InputError("`crop` leaves out all but a region. Add `region`.")
-        if region is None and only is None:
-            return None
-
+    def of(cls, job: Job, scan: Scan) -> "Selection":
+        """The points of its scan that a job with a `region` or `only` asks for."""
+        region, only = job.region, job.only
+        vendor_map = job.reference or scan.metadata.reference
         everywhere = np.ones(len(scan), bool)
         inside = everywhere if region is None else _points_in(region, scan)
         record = None if region is None else _record_of(inside, scan)
-        if only is None and (crop or vendor_map is None):
+        if only is None and (job.crop or vendor_map is None):
             return cls(wanted=inside, allowed=inside, held=inside, region=record)
         if vendor_map is None:
             raise InputError(f"`only` needs the vendor's orientations, and {scan} has none. Give them as `reference`.")
@@ -78,7 +57,7 @@ class Selection:
         if only:
             left = vendor_map.phase < 0
             if only == "doubtful":
-                is_doubtful, doubtful = _doubtful_points(vendor_map, doubt_limit)
+                is_doubtful, doubtful = _doubtful_points(vendor_map, job.doubt_limit)
                 left = left | is_doubtful
             wanted = inside & ((match < 0) | left[match])
             if not wanted.any():
@@ -86,11 +65,10 @@ class Selection:
         return cls(
             wanted=wanted,
             allowed=inside,
-            held=inside if crop else everywhere,
+            held=inside if job.crop else everywhere,
             region=record,
             vendor_map=vendor_map,
             match=match,
-            only=only,
             doubtful=doubtful,
         )
 

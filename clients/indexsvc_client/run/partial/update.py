@@ -9,59 +9,52 @@ import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.errors import InputError
-from indexsvc.files import PathLike
 from indexsvc.progress import Progress
 from indexsvc.search.request import chance_level
-from indexsvc_client.connection import Searcher
+from indexsvc_client.geometry.stated import ANGLES
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.io.vendor_maps.matching import points_at
-from indexsvc_client.matching.ring_view import needs_detector
+from indexsvc_client.matching import Matcher
+from indexsvc_client.result.columns import Columns
 from indexsvc_client.result.origin import Origin, is_ours
 from indexsvc_client.result.part_records import UpdateRecord, VendorRecord
 from indexsvc_client.result.record import DictionaryRecord, RunRecord
-from indexsvc_client.result.result import IndexResult
+from indexsvc_client.result.result import IndexResult, has_finding
 from indexsvc_client.result.sameness import POINT_SETTINGS, has_same_geometry
 from indexsvc_client.result.sources import small_masters
 from indexsvc_client.result.storage import read_result_file
-from indexsvc_client.result.table import Columns
-from indexsvc_client.run.batches import column_names
-from indexsvc_client.run.indexer import INCOMPLETE, Indexer
-from indexsvc_client.run.partial.plan import Plan
+from indexsvc_client.run.batches import column_names, is_from
+from indexsvc_client.run.job import Job
+from indexsvc_client.run.partial.plan import Plan, Planner
 from indexsvc_client.run.partial.screening import best_scores
-from indexsvc_client.run.partial.vendor import UNPAIRED
-from indexsvc_client.run.resuming import is_from
-from indexsvc_client.run.start_rings import shape_for_rings
-from indexsvc_client.stages.settings import Settings
+from indexsvc_client.stages.pipeline import Pipeline
+from indexsvc_client.stages.stage import declared_columns
 
 _log = logging.getLogger(__name__)
 
 #: A phase competes for a point if it scores this fraction of the best. Falling between entries costs about a tenth.
 _COMPETING = 0.7
-_PHASE_COLUMNS = ("phase", "unrefined_phase", "runner_up_phase", "second_phase")
 _FOLLOW_THE_DICTIONARY = ("nlist", "nprobe", "min_significance")  # settings whose defaults change with its size
-_TILTS = ("sample_tilt_deg", "camera_tilt_deg", "azimuth_deg", "twist_deg")
+#: Two master patterns are the same if they differ by less than this on average, in levels of 255. Simulating a phase
+#: again gives about 0.1, and a voltage that is 5% off about 2.
+_SAME_MASTER_LEVELS = 0.5
 
 
-class Earlier:
-    """A result that is to be updated for the phases of a ring dictionary.
+class UpdatePlanner(Planner):
+    """Plans a job that has an `update`: an earlier result, which is to get the phases of the matcher."""
 
-    Args:
-        result: The result, or its file.
-        searcher: All the phases that the new result is to have.
-    """
-
-    def __init__(self, result: IndexResult | PathLike, searcher: Searcher) -> None:
-        self._source = None if isinstance(result, IndexResult) else Path(result).name
+    def __init__(self, job: Job, scan: Scan, matcher: Matcher) -> None:
+        earlier = job.update
+        assert earlier is not None
+        self._source = None if isinstance(earlier, IndexResult) else Path(earlier).name
         self._name = self._source or "The earlier result"
-        self._result = result if isinstance(result, IndexResult) else read_result_file(result)
+        self._result = earlier if isinstance(earlier, IndexResult) else read_result_file(earlier)
         self._record = self._result.run_record
-        self._searcher = searcher
-        if not (needs_detector(searcher.description) and self._record.dictionary.is_rings):
-            raise InputError(
-                "`update` needs ring dictionaries in both runs, since all of a fixed dictionary changes with its "
-                "phases. Index afresh without it."
-            )
-        if any(warning.startswith(INCOMPLETE) for warning in self._result.warnings):
+        self._given = job.settings.geometry
+        self._scan = scan
+        self._matcher = matcher
+        matcher.check_phases_can_change(self._record.dictionary.plain)
+        if has_finding(self._result, "incomplete"):
             raise InputError(f"{self._name} is incomplete. Finish it with `resume=True` first.")
         # For each earlier phase, its number now; or −1 if it was removed or changed.
         self._numbers = self._same_phases()
@@ -69,53 +62,56 @@ class Earlier:
     def _same_phases(self) -> Array:
         """Phases are the same if their cells, entries and master patterns are, whatever their names."""
         before = self._record.dictionary
-        now = DictionaryRecord.of(self._searcher.description)
+        now = DictionaryRecord.of(self._matcher.description)
         if before.fingerprint == now.fingerprint:
             return np.arange(len(now.phases))
         sources = self._result.sources
         if sources is None:
             raise InputError(f"{self._name} does not record its master patterns. Index afresh without `update`.")
 
-        def identities(dictionary: DictionaryRecord, masters: Array) -> list[tuple[object, ...]]:
-            parts = zip(dictionary.phases, dictionary.phase_entries, masters, strict=True)
-            sampling = dictionary.grid, dictionary.plain["cap"]
-            return [(one.space_group, one.lattice, count, sampling, master.tobytes()) for one, count, master in parts]
+        def number_now(earlier: int) -> int:
+            for number, master in enumerate(small_masters(self._matcher.masters)):
+                difference = np.abs(master.astype(np.int16) - sources.masters[earlier]).mean()
+                if _layout(now, number) == _layout(before, earlier) and difference <= _SAME_MASTER_LEVELS:
+                    return number
+            return -1
 
-        present = identities(now, small_masters(self._searcher.masters()))
-        return np.array([present.index(one) if one in present else -1 for one in identities(before, sources.masters)])
+        return np.array([number_now(earlier) for earlier in range(len(before.phases))])
 
-    def fitted_run(self, scan: Scan, settings: Settings) -> RunRecord | None:
+    def fitted_run(self) -> RunRecord | None:
         """The earlier run, if its fitted geometry still serves: a phase is kept, and no tilt that is given differs."""
         geometry = self._record.geometry
-        if not (geometry and geometry.patterns and settings.geometry.fit and (self._numbers >= 0).any()):
+        given = self._given
+        if not (geometry and geometry.is_fitted and given.fit and (self._numbers >= 0).any()):
             return None
-        corrected = () if geometry.tilt_error_deg is None else ("camera_tilt_deg",)
-        tilts = (name for name in _TILTS if name not in corrected)
-        if any(getattr(settings.geometry, name) not in (None, getattr(geometry.detector, name)) for name in tilts):
+        stated_angles = (name for name in ANGLES if geometry.sources.get(name) != "fitted")
+        if any(getattr(given, name) not in (None, getattr(geometry.detector, name)) for name in stated_angles):
             return None
-        return self._record if geometry.detector.shape == shape_for_rings(scan, settings) else None
+        _, usable = self._matcher.stated_geometry(self._scan, given)
+        return self._record if geometry.detector.shape == usable.shape else None
 
-    def plan(self, scan: Scan, indexer: Indexer, progress: Progress) -> Plan:
+    def plan(self, pipeline: Pipeline, progress: Progress) -> Plan:
         """Find the points that must be searched again, and renumber the others for the new phases."""
-        self._check_same_run(scan, indexer)
+        scan = self._scan
+        self._check_same_run(scan, pipeline)
         result = self._result
-        phases = indexer.searcher.description.phases
+        phases = pipeline.matcher.description.phases
         added = [number for number in range(len(phases)) if number not in self._numbers]
         removed = np.flatnonzero(self._numbers < 0).tolist()
         in_scan = points_at(result.grid, scan.grid)
         ours = is_ours(result.arrays)
 
         affected = self._depend_on(removed)
-        if not has_same_geometry(self._record, indexer.run_record):
+        if not has_same_geometry(self._record, pipeline.record):
             _log.warning("The geometry is no longer that of %s, so every point is indexed again.", self._name)
             affected |= ours
         elif added or removed:
             affected |= np.isfinite(result.significance) & ~result.indexed
-        if added and (indexer.settings.overlap or indexer.stages.options.space == "raw"):
+        if added and (pipeline.setup.settings.overlap or pipeline.setup.options.space == "raw"):
             affected |= ours  # A weak second crystal, or a raw score, says nothing by the size of its score.
         elif added:
             tested = np.flatnonzero(ours & result.indexed & ~affected)
-            scores = best_scores(scan, indexer, added, in_scan[tested], progress)
+            scores = best_scores(scan, pipeline, added, in_scan[tested], progress)
             affected[tested] = scores >= _COMPETING * result.score[tested]
 
         wanted = np.zeros(len(scan), bool)
@@ -126,26 +122,28 @@ class Earlier:
             added=[phases[number].name for number in added],
             removed=[result.phases[number].name for number in removed],
         )
-        vendor = self._vendor_record(indexer, has_new_phases=bool(added)) if (~ours & ~affected).any() else None
-        taken = self._renumbered(~affected, scan, indexer)
+        vendor = self._vendor_record(pipeline, has_new_phases=bool(added)) if (~ours & ~affected).any() else None
+        taken = self._renumbered(~affected, scan, pipeline)
         return Plan(
             grid=scan.grid, wanted=wanted, taken=taken, region=self._record.region, vendor=vendor, update=record
         )
 
-    def _vendor_record(self, indexer: Indexer, has_new_phases: bool) -> VendorRecord | None:
+    def _vendor_record(self, pipeline: Pipeline, has_new_phases: bool) -> VendorRecord | None:
         vendor = self._record.vendor
         if vendor and vendor.anomaly_threshold:
-            vendor = replace(vendor, anomaly_threshold=vendor.anomaly_threshold * self._ceiling_ratio(indexer))
+            vendor = replace(vendor, anomaly_threshold=vendor.anomaly_threshold * self._ceiling_ratio(pipeline))
         if vendor and has_new_phases and not self._record.region:  # The points of a missing phase are searched again.
-            vendor = replace(vendor, warnings=[text for text in vendor.warnings if not text.startswith(UNPAIRED)])
+            vendor = replace(
+                vendor, findings=tuple(one for one in vendor.findings if one.code != "vendor_phase_missing")
+            )
         return vendor
 
-    def _check_same_run(self, scan: Scan, indexer: Indexer) -> None:
+    def _check_same_run(self, scan: Scan, pipeline: Pipeline) -> None:
         before = self._record
-        now = indexer.run_record
+        now = pipeline.record
         names = [name for name in POINT_SETTINGS if name not in _FOLLOW_THE_DICTIONARY]
         was_given = before.settings.min_significance != chance_level(before.dictionary.entries)
-        if was_given or indexer.settings.min_significance is not None:
+        if was_given or pipeline.setup.settings.min_significance is not None:
             names.append("min_significance")
         for name in names:
             earlier = getattr(before.settings, name)
@@ -156,7 +154,7 @@ class Earlier:
                     f"or index afresh without `update`."
                 )
         is_same_map = before.scan.hexagonal == now.scan.hexagonal and before.scan.points in (None, len(scan))
-        if not (is_same_map and is_from(self._result, scan, indexer)):
+        if not (is_same_map and is_from(self._result, scan, pipeline)):
             raise InputError(f"{self._name} was not made from the patterns of {scan}, as they are read now.")
 
     def _phase_of(self, ids: Array) -> Array:
@@ -171,30 +169,30 @@ class Earlier:
         depend = np.zeros(len(result), bool)
         if not phases:
             return depend
-        for name in arrays.keys() & _PHASE_COLUMNS:
+        for name in _phase_columns(arrays):
             depend |= np.isin(arrays[name], phases)
         for ids, scores in zip(result.neighbor_ids.T, result.neighbor_scores.T, strict=True):
             depend |= np.isin(self._phase_of(ids), phases) & (scores >= _COMPETING * result.score)
         return depend
 
-    def _ceiling_ratio(self, indexer: Indexer) -> float:
+    def _ceiling_ratio(self, pipeline: Pipeline) -> float:
         """The factor by which the new phases change every mean similarity."""
-        return indexer.run_record.dictionary.similarity_ceiling / self._record.dictionary.similarity_ceiling
+        return pipeline.record.dictionary.similarity_ceiling / self._record.dictionary.similarity_ceiling
 
-    def _renumbered(self, kept: Array, scan: Scan, indexer: Indexer) -> Columns:
+    def _renumbered(self, kept: Array, scan: Scan, pipeline: Pipeline) -> Columns:
         """The kept points, with the new numbers of their phases and entries. Matches of a removed phase are dropped."""
         arrays = self._result.arrays
-        points = {name: arrays[name][kept] for name in column_names(scan, indexer)}
+        points = {name: arrays[name][kept] for name in column_names(scan, pipeline) if name in arrays}
         points["origin"] = np.where(is_ours(arrays)[kept], Origin.EARLIER_RESULT, Origin.VENDOR).astype(np.uint8)
-        points["pc"] = indexer.centres(points["row"], points["col"])
-        points["raw_mean_similarity"] *= np.float32(self._ceiling_ratio(indexer))
+        points["pc"] = pipeline.centres(points["row"], points["col"])
+        points["raw_mean_similarity"] *= np.float32(self._ceiling_ratio(pipeline))
 
         numbers = np.append(self._numbers, -1).astype(np.int32)  # The last stands for no phase.
-        for name in points.keys() & _PHASE_COLUMNS:
+        for name in _phase_columns(points):
             points[name] = numbers[points[name]]
 
         firsts_before = np.cumsum([0, *self._record.dictionary.phase_entries])
-        firsts_now = np.cumsum([0, *indexer.searcher.description.phase_entries])
+        firsts_now = np.cumsum([0, *pipeline.matcher.description.phase_entries])
         ids = points["neighbor_ids"]
         for column in ids.T:
             phase = self._phase_of(column)
@@ -206,3 +204,14 @@ class Earlier:
         for values in (ids, scores):
             values[gapped] = np.take_along_axis(values[gapped], order, axis=1)
         return points
+
+
+def _layout(dictionary: DictionaryRecord, number: int) -> tuple[object, ...]:
+    """What decides which orientation each entry of a phase stands for."""
+    phase = dictionary.phases[number]
+    return phase.space_group, phase.lattice, dictionary.phase_entries[number], dictionary.grid
+
+
+def _phase_columns(points: Columns) -> list[str]:
+    """The names of the columns that hold the numbers of phases."""
+    return [column.angles_of for column in declared_columns(points).values() if column.angles_of]

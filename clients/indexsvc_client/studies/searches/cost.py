@@ -6,13 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from indexsvc.arrays import Array, spans
-from indexsvc.compiled.codes import padded
-from indexsvc.dictionary import Description
-from indexsvc.dictionary.summaries import REDUCED_LENGTH
 from indexsvc.search import Hits, SearchOptions
 from indexsvc_client.connection import Searcher
 
-_FLOAT_BYTES = 4
 _SMALL_CALL = 8  # patterns, as a live client sends them
 _MOST_SMALL_CALLS = 30
 _MOST_SMALL_SECONDS = 1.0
@@ -56,15 +52,3 @@ def timed_search(
         "first_call_seconds": first_call,
     }
     return Hits.join(parts), speed
-
-
-def memory_bytes(description: Description, options: SearchOptions) -> int:
-    """The size of the arrays that a mode keeps reading. One process's resident size cannot tell the modes apart."""
-    if description.cap:  # Only the inverted file has anything for each entry.
-        angles = 4 * round(90 / description.spacing_deg)
-        rings = _FLOAT_BYTES * description.cap.size * description.entries // angles
-        return rings + REDUCED_LENGTH * description.entries * (options.mode == "ivf")
-    code = padded(description.pixels)  # An entry at full precision has two bytes for each of these.
-    summary = min(REDUCED_LENGTH, code)
-    for_an_entry = {"exact": 2 * code, "ivf": 2 * code + summary, "fast": code + summary}
-    return description.entries * for_an_entry[str(options.mode)]

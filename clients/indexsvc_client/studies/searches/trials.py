@@ -1,6 +1,6 @@
 """Running each search setting on the sample, and holding it against exact search."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -13,16 +13,19 @@ from indexsvc.progress import Progress, silent
 from indexsvc.search import SearchOptions
 from indexsvc_client.connection import Searcher
 from indexsvc_client.io.scans import Scan
+from indexsvc_client.matching import matcher_for_scan
 from indexsvc_client.matching.confirmation import Confirmation
 from indexsvc_client.preprocess.from_scan import Background
 from indexsvc_client.result.agreement import compare_answers
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.result.table import PointTable
 from indexsvc_client.run.batches import read_binned
-from indexsvc_client.run.start import start_indexer
-from indexsvc_client.stages.driver import analyze_map
-from indexsvc_client.stages.settings import Settings
-from indexsvc_client.studies.searches.cost import memory_bytes, timed_search
+from indexsvc_client.run.job import Job, Mask
+from indexsvc_client.run.start import start_pipeline
+from indexsvc_client.stages.pipeline import analyze_map
+from indexsvc_client.stages.settings import Settings, completed
+from indexsvc_client.stages.stage import PatternWork
+from indexsvc_client.studies.searches.cost import timed_search
 from indexsvc_client.studies.searches.outcome import Study
 from indexsvc_client.studies.searches.sample import sample_patches
 
@@ -68,11 +71,12 @@ def usual_trials(
 def compare_searches(
     scan: Scan,
     searcher: Searcher,
-    trials: Sequence[SearchOptions] | None = None,
+    trials: Sequence[SearchOptions] | Callable[[Description], Sequence[SearchOptions]] | None = None,
     settings: Settings | None = None,
     *,
     sample: int = 1000,
     background: Background = "auto",
+    mask: Mask = "auto",
     progress: Progress = silent,
 ) -> Study:
     """Index a sample of a scan by exact search and then by each approximate setting, and compare speed and answers.
@@ -80,10 +84,12 @@ def compare_searches(
     Args:
         scan: An open scan.
         searcher: The dictionary, from `embed` or `connect`.
-        trials: Up to 100 settings to try. The default is `usual_trials`.
+        trials: Up to 100 settings to try. Or a function that makes them from the
+            dictionary's description, as the default, `usual_trials`, does.
         settings: How to index, without refinement or NLPAR. The k and the space of its search hold for every trial.
         sample: How many points to use, up to 50,000. They are taken in patches, so that they keep their neighbours.
-        background: The static background; see `index_scan`.
+        background: The static background; see `Job`.
+        mask: The pixels to match; see `Job`.
         progress: Called with the stage's name, how many patterns are done, and how many there are.
 
     Returns:
@@ -100,23 +106,21 @@ def compare_searches(
         >>> [trial["mode"] for trial in study.trials]
         ['exact', 'fast']
     """
-    description = searcher.description
     settings = settings or Settings()
+    matcher = matcher_for_scan(searcher, scan, settings.geometry, progress)
+    settings = replace(settings, search=completed(settings, matcher).search, refine=bool(settings.refine))
     if trials is None:
-        trials = usual_trials(description, space=settings.search.space)
-    plan = _plan(searcher, trials, settings, sample)
+        trials = usual_trials(matcher.description, space=settings.search.space)
+    plan = _plan(matcher.searcher, trials(matcher.description) if callable(trials) else trials, settings, sample)
     numbers = sample_patches(scan.grid, sample)
-    with start_indexer(
-        scan, scan.grid, searcher, replace(settings, search=plan[0]), background, progress=progress
-    ) as indexer:
-        stages = indexer.stages
-    patterns = read_binned(scan, numbers, stages.shape)
-    prepared = stages.prepare(patterns)
-    positions = {"row": scan.grid.row[numbers], "col": scan.grid.col[numbers]}
-    pc_shifts = indexer.pc_shift(positions["row"], positions["col"]) if indexer.pc_shift else None
-    resampled = stages.resample(prepared.queries, pc_shifts)
-    queries = stages.in_space(resampled, patterns)
-    searcher.expect(description.entries)
+    job = Job(scan, settings=replace(settings, search=plan[0]), background=background, mask=mask)
+    pipeline = start_pipeline(job, scan, scan.grid, matcher, progress)
+    setup = pipeline.setup
+    patterns = read_binned(scan, numbers, setup.shape)
+    row, col = scan.grid.row[numbers], scan.grid.col[numbers]
+    pc_shifts = pipeline.pc_shifts(row, col)
+    queries = setup.in_space(setup.matcher.queries(setup.prepare(patterns).queries, pc_shifts), patterns)
+    matcher.searcher.expect(matcher.description.entries)
 
     # In raw space one compensated search confirms every trial.
     confirmation: Confirmation | None = None
@@ -125,17 +129,17 @@ def compare_searches(
         nonlocal confirmation
         flags = _as_flags(options)
         hits, speed = timed_search(
-            indexer.searcher,
+            matcher.searcher,
             queries,
-            stages.lengthened(options),
+            setup.lengthened(options),
             lambda done: progress(f"Trying {flags}", done, len(numbers)),
         )
-        if confirmation is None or options.space == "compensated":
-            confirmation = stages.confirm(resampled, hits)
+        work = PatternWork(patterns, pc_shifts, options, hits=hits, confirmation=confirmation)
         table = PointTable()
-        table.append(positions | stages.columns(prepared, stages.estimate(hits, confirmation)))
-        cost = {"device": hits.device, **speed, "memory_bytes": memory_bytes(description, options)}
-        return analyze_map(table.in_scan_order(), indexer.run_record), {"flags": flags, **asdict(options), **cost}
+        table.append({"row": row, "col": col} | pipeline.apply(work).columns)
+        confirmation = work.confirmation if options.space == "raw" else None
+        cost = {"device": hits.device, **speed, "memory_bytes": matcher.memory_bytes(options)}
+        return analyze_map(table.in_scan_order(), pipeline.record), {"flags": flags, **asdict(options), **cost}
 
     exact, exact_figures = index_with(plan[0])
     if not exact.indexed.any():

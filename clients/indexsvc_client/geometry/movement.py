@@ -1,17 +1,12 @@
-"""How the pattern centre moves as the beam crosses a map."""
-
-import math
-from collections.abc import Callable
+"""How the pattern centre is stated to move as the beam crosses a map."""
 
 import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.errors import InputError
 from indexsvc.forward import Detector
+from indexsvc_client.geometry.scan_geometry import Movement
 from indexsvc_client.grid.map_grid import MapGrid, position_keys
-
-#: From map rows and columns (n,) to their pattern centres less the dictionary's (n, 3), in Bruker's convention.
-PcShift = Callable[[Array, Array], Array]
 
 #: The range of plausible heights of the screen.
 _MIN_SCREEN_MM = 1
@@ -19,7 +14,7 @@ _MAX_SCREEN_MM = 200
 _MM_PER_UM = 1e-3
 
 
-def shifts_from_geometry(grid: MapGrid, detector: Detector, screen_height_mm: float, rotated: bool = False) -> PcShift:
+def movement_of_beam(grid: MapGrid, detector: Detector, screen_height_mm: float, rotated: bool = False) -> Movement:
     """The shifts of the pattern centre that follow from the source moving with the beam.
 
     Args:
@@ -40,24 +35,19 @@ def shifts_from_geometry(grid: MapGrid, detector: Detector, screen_height_mm: fl
     if grid.step_um is None:
         raise InputError("The pattern centre's movement follows from the map's step, which is unknown. Give `step_um`.")
     middle_x, middle_y = ((values.min() + values.max()) / 2 for values in grid.coordinates())
-    sample_to_screen_rad = math.radians(90 - detector.sample_tilt_deg + detector.camera_tilt_deg)
-    rows, cols = detector.shape
-    sign = 1 if rotated else -1
-    heights_per_um = sign * _MM_PER_UM / screen_height_mm
+    heights_per_um = (-1 if rotated else 1) * _MM_PER_UM / screen_height_mm
+    # Seen from the source, the screen moves against the beam. The map's x and y run along the sample's −Y and −X.
+    to_travel = detector.to_sample() @ detector.point_shifts(np.eye(3)).T
+    slopes = heights_per_um * np.linalg.inv(to_travel).T[[1, 0]]
 
     def shifts(row: Array, col: Array) -> Array:
         x_um, y_um = MapGrid(row, col, grid.hexagonal, grid.step_um).coordinates()
-        x, y = (x_um - middle_x) * heights_per_um, (y_um - middle_y) * heights_per_um
-        # Bruker's x is in screen widths, and y and z are in heights.
-        pc_x = x * rows / cols
-        pc_y = y * math.cos(sample_to_screen_rad)
-        pc_z = -y * math.sin(sample_to_screen_rad)
-        return np.column_stack([pc_x, pc_y, pc_z])
+        return np.outer(x_um - middle_x, slopes[0]) + np.outer(y_um - middle_y, slopes[1])
 
     return shifts
 
 
-def shifts_from_centres(grid: MapGrid, centres: Array) -> PcShift:
+def movement_in_file(grid: MapGrid, centres: Array) -> Movement:
     """The shifts that a file's own pattern centres give: each less their mean, so a calibration holds on average.
 
     Args:

@@ -5,7 +5,9 @@ from dataclasses import replace
 from indexsvc.arrays import Array
 from indexsvc_client.classification.decision_tree import Thresholds
 from indexsvc_client.result.result import Examples, IndexResult, with_record
-from indexsvc_client.stages.driver import grains_and_classes
+from indexsvc_client.stages.classes import Classify
+from indexsvc_client.stages.grains import Segment
+from indexsvc_client.stages.stage import MapWork
 
 
 def reclassify(
@@ -47,10 +49,18 @@ def reclassify(
         min_grain_points=settings.min_grain_points if min_grain_points is None else int(min_grain_points),
     )
     result = with_record(result, settings=settings)
-    grain_id, grains, pixel_class, used = grains_and_classes(result.arrays, result.grid.neighbours(), result.run_record)
+    work = MapWork(result.arrays, result.run_record, result.grid.neighbours())
+    for stage in (Segment(), Classify()):
+        stage.write(stage(work), work.columns)
+    grain_id, pixel_class = work.columns["grain_id"], work.columns["pixel_class"]
     examples = _examples_among(result.examples, pixel_class == result.pixel_class)
     return replace(
-        result, grain_id=grain_id, grains=grains, pixel_class=pixel_class, thresholds=used, examples=examples
+        result,
+        grain_id=grain_id,
+        grains=work.grains,
+        pixel_class=pixel_class,
+        thresholds=work.thresholds,
+        examples=examples,
     )
 
 

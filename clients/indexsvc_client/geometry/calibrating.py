@@ -11,13 +11,22 @@ from indexsvc.errors import InputError
 from indexsvc.forward import Detector, MasterPattern, Projector
 from indexsvc.forward.gradients import blurred
 from indexsvc.progress import Progress, silent
+from indexsvc_client.findings import texts_of
 from indexsvc_client.geometry.calibration import Calibration
 from indexsvc_client.geometry.camera_tilt import TILT_NOTE, fit_camera_tilt
 from indexsvc_client.geometry.centre_search import CentreSearch
+from indexsvc_client.geometry.indexed_fit import IndexedFit
 from indexsvc_client.geometry.joint_fit import Fit, Level, binned_detector, fit_jointly
+from indexsvc_client.geometry.judgement import (
+    CALIBRATION_LIMITS,
+    NEGATIVES,
+    detector_findings,
+    fit_findings,
+    why_rejected,
+)
+from indexsvc_client.geometry.plane import grain_numbers
 from indexsvc_client.geometry.sample import sample_patterns
 from indexsvc_client.geometry.stated import PLACEHOLDER_PC
-from indexsvc_client.geometry.verdict import MIRROR_NOTE, NEGATIVES, find_failure, find_warnings
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.io.vendor_maps import OrientationMap
 from indexsvc_client.io.vendor_maps.matching import matching_points
@@ -30,6 +39,13 @@ MAX_PATTERNS = 100
 _MATCH_SIGNIFICANCE = 10.0
 #: How many random orientations give the spread of a pattern's scores.
 _RANDOM_ORIENTATIONS = 200
+#: Orientations that differ by at least this angle are of different grains.
+_OTHER_GRAIN_DEG = 10
+
+_MIRROR_NOTE = (
+    "Nor can they show that they are mirrored left to right, which `flip='horizontal'` mends. Check that once for each "
+    "camera and format, with a crystal of known orientation or the vendor's own map."
+)
 
 
 def calibrate(
@@ -111,7 +127,16 @@ def calibrate(
     fit = _fit_matches_only(fine, fit, used)
 
     detector = replace(fit.detector, shape=scan.pattern_shape)
-    failure = NEGATIVES if is_negative else find_failure(fit, used, master.phase)
+    grains = grain_numbers(fit.orientations[used], np.zeros(used.sum(), int), [master.phase], _OTHER_GRAIN_DEG)
+    judged = IndexedFit(fit, None, float(used.mean()), 1, _MATCH_SIGNIFICANCE, len(np.unique(grains)))
+    failure = NEGATIVES if is_negative else why_rejected([judged], [master.phase], CALIBRATION_LIMITS)
+    warnings = list(texts_of(detector_findings(fit.detector)))
+    if not used.all():
+        warnings.append(
+            f"{np.count_nonzero(~used)} of the {len(used)} patterns do not match {master.phase.name}. They may be "
+            f"weak, or of a second phase. But a wrong centre can also stretch some grains of another phase into a "
+            f"match, as fcc into bcc. If the phase is in doubt, try each, and keep the highest mean score."
+        )
     calibration = Calibration(
         detector=detector,
         pc_error=tuple(fit.pc_error.tolist()),
@@ -123,8 +148,8 @@ def calibrate(
         significance=significance,
         measured=np.where(fine.mask, fine.images, np.nan),
         simulated=np.where(fine.mask, fine.simulate(detector, fit.orientations)[:, 0], np.nan),
-        notes=(TILT_NOTE, MIRROR_NOTE),
-        warnings=find_warnings(fit, used, master.phase, stated_pc) if failure is None else (),
+        notes=(TILT_NOTE, _MIRROR_NOTE),
+        warnings=() if failure else (*warnings, *texts_of(fit_findings(judged, stated_pc))),
     )
     if fit_tilt and failure is None:
         return fit_camera_tilt(calibration, scan.grid, reference, master.phase)

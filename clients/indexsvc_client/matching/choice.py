@@ -1,0 +1,27 @@
+"""Choosing the matcher for a searcher, which a run does once."""
+
+from indexsvc.progress import Progress, silent
+from indexsvc_client.connection import Searcher
+from indexsvc_client.geometry.stated import Geometry
+from indexsvc_client.io.scans import Scan
+from indexsvc_client.matching.matcher import Matcher
+from indexsvc_client.matching.phases import PhaseSearcher
+from indexsvc_client.matching.ring_view import RingView
+from indexsvc_client.matching.rings import RingMatcher
+
+
+def matcher_for(
+    searcher: Searcher, kv: float | None = None, sample_tilt_deg: float | None = None, progress: Progress = silent
+) -> Matcher:
+    """The matcher of a searcher's dictionary. Crystals are simulated for this voltage and tilt."""
+    if isinstance(searcher, RingView):
+        return searcher.matcher
+    if isinstance(searcher, PhaseSearcher):
+        searcher = searcher.simulated_for(kv, sample_tilt_deg, progress)
+    return RingMatcher(searcher) if searcher.description.cap else Matcher(searcher)
+
+
+def matcher_for_scan(searcher: Searcher, scan: Scan, given: Geometry, progress: Progress = silent) -> Matcher:
+    """`matcher_for` a scan's voltage, and for the sample tilt that is given or else that of its file."""
+    tilt_deg = scan.metadata.geometry.get("sample_tilt_deg") if given.sample_tilt_deg is None else given.sample_tilt_deg
+    return matcher_for(searcher, scan.metadata.voltage_kv, tilt_deg, progress)

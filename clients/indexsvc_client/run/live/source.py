@@ -1,0 +1,172 @@
+"""A scan that is still being written, as the source of a run. Its geometry is fitted again as it grows."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from indexsvc.arrays import Array
+from indexsvc.errors import FormatError, GeometryError
+from indexsvc.progress import Progress, silent
+from indexsvc_client.connection import Searcher
+from indexsvc_client.findings import Finding, finding
+from indexsvc_client.io.scans import Scan, open_scan
+from indexsvc_client.io.scans.options import MAX_POINTS
+from indexsvc_client.matching import matcher_for_scan
+from indexsvc_client.preprocess.survey import same_screen
+from indexsvc_client.result.result import IndexResult
+from indexsvc_client.run.checks.pc_movement import movement_problem
+from indexsvc_client.run.events import Update
+from indexsvc_client.run.indexing import Indexing
+from indexsvc_client.run.job import Job
+from indexsvc_client.run.live.growth import GrowingScan
+from indexsvc_client.run.live.unreadable import MOST_PROBLEMS, UnreadableWatch
+from indexsvc_client.run.source import Source
+from indexsvc_client.run.start import record_of_scan, screen_of
+from indexsvc_client.stages.pipeline import Pipeline
+
+_log = logging.getLogger(__name__)
+
+#: The first fit of the geometry waits for this many patterns.
+_FIRST_PATTERNS = 16
+#: The geometry is fitted again whenever the map has grown by this factor.
+_GROWTH = 3
+
+
+class LiveSource(Source):
+    """Follows a job's scan. Making one waits for the first pattern.
+
+    The scan ends when its map is full, when nothing has been written for `job.idle_s`, or when `stop` is set.
+    """
+
+    def __init__(self, job: Job, searcher: Searcher, stop: threading.Event, progress: Progress) -> None:
+        assert isinstance(job.scan, Path)
+        self._job = job
+        self._path = job.scan
+        self._progress = progress
+        self._ended: Scan | None = None
+        searcher.expect(MAX_POINTS)  # It can get ready while the first pattern is awaited.
+        progress("Waiting for patterns", 0, 0)
+        self.shown = self._growing = GrowingScan(job.scan, job.options, job.idle_s, stop)
+        self.scan = self._growing.first
+        self.grid = self._growing.grid
+        try:
+            self.matcher = matcher_for_scan(searcher, self.scan, job.settings.geometry, progress)
+            stated, _ = self.matcher.stated_geometry(self.scan, job.settings.geometry)
+        except BaseException:
+            self.close()
+            raise
+        self._fits = bool(stated and not stated.is_built_in and job.settings.geometry.fit)
+
+    def start(self, start: Callable[[Scan], Pipeline]) -> Pipeline:
+        """Start from the first patterns. If they give no geometry, as in a pore or the mount, wait for more."""
+        wanted = _FIRST_PATTERNS
+        while self._fits:
+            may_grow = self._growing.await_patterns(wanted)
+            self.scan = self._growing.first
+            try:
+                return start(self.scan)
+            except GeometryError as error:
+                if not may_grow:
+                    raise
+                _log.warning("Waiting for more patterns. %s", error)
+            wanted *= _GROWTH
+        return start(self.scan)
+
+    def begin(self, indexing: Indexing) -> None:
+        """Share the size of the map. A journal may know it where the file does not, and the other way round."""
+        self._growing.expected = indexing.expected = indexing.expected or self._growing.expected
+        self._growing.indexer = indexing
+
+    def size(self, earlier: IndexResult) -> int | None:
+        """The size of the finished map, if the file, the journal or the earlier result tells it."""
+        points = self._growing.expected or earlier.run_record.scan.points
+        return points and max(points, self.scan.stored)
+
+    def updates(self, indexing: Indexing, wanted: Array | None) -> Iterator[Update]:
+        """Index the patterns as they are written."""
+        next_fit = _GROWTH * max(len(indexing), _FIRST_PATTERNS)
+        try:
+            for update in indexing.run(self._growing.batches(UnreadableWatch(indexing.is_new, self._reopened))):
+                yield update
+                if self._fits and len(indexing) >= next_fit:
+                    next_fit = _GROWTH * len(indexing)
+                    if (scan := self._reopened()) is not None:
+                        with scan:
+                            self._refit(indexing, scan, is_final=False)
+        finally:
+            self._growing.close()
+
+    def end(self, indexing: Indexing) -> tuple[Scan | None, list[Finding]]:
+        """Judge the whole scan as a run that is not live does. By now its grid and any map beside it are complete."""
+        findings = [finding("unreadable_pattern", text) for text in self._growing.problems[:MOST_PROBLEMS]]
+        self._ended = scan = self._reopened()
+        if scan is None:
+            return None, findings
+        if self._fits:
+            self._refit(indexing, scan, is_final=True)
+        pipeline = indexing.pipeline
+        begun = pipeline.record.scan
+        record = record_of_scan(scan, self.grid, pipeline.setup, pipeline.geometry, str(begun.static_background))
+        # The points lie as the start said they would.
+        record = record.with_values(points=begun.points, hexagonal=begun.hexagonal, step_um=scan.grid.step_um)
+        indexing.pipeline = pipeline.with_record(scan=record)
+        return scan, [*findings, *self._late_findings(scan, pipeline)]
+
+    def _refit(self, indexing: Indexing, scan: Scan, is_final: bool) -> None:
+        """Fit the points so far. A fit on the way that fails changes nothing, but the final one has the last word."""
+        pipeline = indexing.pipeline
+        last = pipeline.geometry
+        stated, _ = self.matcher.stated_geometry(scan, self._job.settings.geometry)
+        assert last is not None and stated is not None
+        points = np.flatnonzero(indexing.has_points(scan.grid.row[: scan.stored], scan.grid.col[: scan.stored]))
+        stated = replace(stated, stated_movement=last.stated_movement)
+        progress, earlier = (self._progress, None) if is_final else (silent, last)
+        try:
+            geometry = self.matcher.fit_geometry(scan, stated, indexing.prepare, progress, points, earlier)
+        except GeometryError as error:
+            text = f"The geometry could not be fitted to the whole scan, so that of its start is used. {error}"
+            geometry = replace(last, findings=(finding("geometry_not_fitted", text),)) if is_final else last
+        if is_final or geometry.is_fitted or not last.is_fitted:
+            indexing.pipeline = pipeline.with_geometry(geometry)
+
+    def _late_findings(self, scan: Scan, pipeline: Pipeline) -> Iterator[Finding]:
+        """What the start of the scan could not show."""
+        record = pipeline.record
+        if problem := movement_problem(scan, pipeline):
+            yield finding("wrong_movement", f"The orientations may be wrong. {problem}")
+        has_late_centres = scan.metadata.centres is not None and len(scan) > len(self.scan)
+        if has_late_centres and record.settings.refine and not pipeline.is_fitted:
+            yield finding(
+                "late_centres",
+                "Some points' pattern centres came too late for refinement. Index the finished file again.",
+            )
+        if scan.grid.hexagonal and not record.scan.hexagonal:
+            yield finding(
+                "late_hexagonal",
+                "The map is hexagonal, but began like a square one and was classified so. Index it again.",
+            )
+        _, usable = self.matcher.stated_geometry(scan, self._job.settings.geometry)
+        mask, _, static_source = screen_of(self._job, scan, usable)
+        if not same_screen(mask, pipeline.setup.prepare.mask) or static_source != record.scan.static_background:
+            yield finding(
+                "misjudged_start",
+                "The detector mask or the static background was chosen from the start of the scan, and does not suit "
+                "the rest. Index the finished file again.",
+            )
+
+    def _reopened(self) -> Scan | None:
+        try:
+            return open_scan(self._path, replace(self._job.options, growing=True))
+        except FormatError:  # It may be caught in the middle of a write.
+            return None
+
+    def close(self) -> None:
+        """Stop following the scan, and close it."""
+        self._growing.close()
+        self._growing.first.close()
+        if self._ended is not None:
+            self._ended.close()
