@@ -28,7 +28,7 @@ from indexsvc_client import (
     index_scan,
     prepare_patterns,
 )
-from indexsvc_client.geometry import calibration
+from indexsvc_client.calibration import outcome as calibration
 from indexsvc_client.io.scans import ArrayScan
 from indexsvc_client.result import journal, storage
 from indexsvc_client.simulation import Microstructure, SimulatedScan

@@ -35,6 +35,8 @@ from indexsvc_client.analysis.deformation import (
 )
 from indexsvc_client.analysis.profile import Profile, misorientation_profile
 from indexsvc_client.analysis.reclassifying import reclassify
+from indexsvc_client.analysis.reference import compare_with
+from indexsvc_client.calibration import Calibration, calibrate, load_calibrated_detector
 from indexsvc_client.classification.background_similarity import MeanSimilarity, mean_similarity
 from indexsvc_client.classification.decision_tree import Classification, PixelClass, Thresholds, classify
 from indexsvc_client.classification.neighborhood import neighborhood_similarity
@@ -43,7 +45,6 @@ from indexsvc_client.connection import Client, Searcher, connect, embed
 from indexsvc_client.exports.crystal_map import to_crystal_map
 from indexsvc_client.exports.export import export_result
 from indexsvc_client.findings import Finding
-from indexsvc_client.geometry import Calibration, calibrate, load_calibrated_detector
 from indexsvc_client.geometry.stated import Geometry
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan, ScanOptions, open_scan
@@ -64,7 +65,6 @@ from indexsvc_client.result.diagnosis import dictionary_warnings
 from indexsvc_client.result.journal import journal_path
 from indexsvc_client.result.origin import Origin
 from indexsvc_client.result.record import RunRecord
-from indexsvc_client.result.reference import compare_with
 from indexsvc_client.result.result import NOTEBOOK_VIEWS, IndexResult
 from indexsvc_client.result.storage import save_result
 from indexsvc_client.run.cluster import Cluster

@@ -15,6 +15,7 @@ from indexsvc_client.connection import Searcher
 from indexsvc_client.geometry.scan_geometry import Movement, ScanGeometry
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan, ScanOptions
+from indexsvc_client.io.scans.growing import GrowingScan
 from indexsvc_client.io.vendor_maps import OrientationMap
 from indexsvc_client.matching import matcher_for
 from indexsvc_client.matching.ring_view import as_searcher
@@ -32,7 +33,6 @@ from indexsvc_client.run.finish import analyzed, finish, save
 from indexsvc_client.run.indexing import Indexing
 from indexsvc_client.run.intake import Batch
 from indexsvc_client.run.job import Job, Mask, Region
-from indexsvc_client.run.live.growth import GrowingScan
 from indexsvc_client.run.resuming import check_stored
 from indexsvc_client.run.run import Run
 from indexsvc_client.run.start import beam_movement

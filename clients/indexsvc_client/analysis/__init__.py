@@ -1,1 +1,1 @@
-"""What is measured on a finished map: misorientations inside grains, and along a line."""
+"""What is done with a finished map: misorientations, comparisons with other answers, and new grains and classes."""

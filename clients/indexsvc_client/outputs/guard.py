@@ -11,8 +11,8 @@ from indexsvc.files import PathLike, reading, writing
 from indexsvc.forward.io import emsoft, emsoft_writer
 from indexsvc.forward.io.loading import is_master
 from indexsvc.guard import OutputKind, has_mark
+from indexsvc_client.calibration import outcome as calibration
 from indexsvc_client.exports.export import HDF5_SUFFIXES, MAP_EXPORT
-from indexsvc_client.geometry import calibration
 from indexsvc_client.io.vendor_maps import is_map
 from indexsvc_client.result.journal import journal_path
 from indexsvc_client.result.storage import check_result_path, is_result

@@ -12,8 +12,8 @@ from indexsvc.files import PathLike
 from indexsvc.forward import MasterPattern
 from indexsvc.forward.io import emsoft
 from indexsvc.guard import OutputKind
-from indexsvc_client.geometry import calibration as calibration_file
-from indexsvc_client.geometry.calibration import Calibration
+from indexsvc_client.calibration import outcome as calibration_file
+from indexsvc_client.calibration.outcome import Calibration
 from indexsvc_client.outputs.guard import (
     CALIBRATION,
     MASTER_PICTURE,

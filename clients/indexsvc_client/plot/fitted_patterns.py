@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from indexsvc.arrays import Array
-from indexsvc_client.geometry import Calibration
+from indexsvc_client.calibration import Calibration
 from indexsvc_client.plot.figure import NotebookFigure
 
 _MAX_PATTERNS_SHOWN = 5

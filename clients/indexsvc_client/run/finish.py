@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from indexsvc.errors import IndexsvcError
 from indexsvc.progress import Progress, silent
+from indexsvc_client.analysis.reference import compare_with
 from indexsvc_client.findings import Finding, finding
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.io.vendor_maps import OrientationMap
 from indexsvc_client.result.columns import Columns
-from indexsvc_client.result.reference import compare_with
 from indexsvc_client.result.result import IndexResult, with_findings
 from indexsvc_client.result.succession import save_and_close
 from indexsvc_client.run.amendment import amended_points

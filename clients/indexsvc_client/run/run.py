@@ -19,7 +19,7 @@ from indexsvc_client.run.events import Event, Finished, Progressed, Started, Upd
 from indexsvc_client.run.finish import finish
 from indexsvc_client.run.indexing import Indexing
 from indexsvc_client.run.job import Job
-from indexsvc_client.run.live.source import LiveSource
+from indexsvc_client.run.live import LiveSource
 from indexsvc_client.run.partial import planner_for
 from indexsvc_client.run.source import Source, StoredSource
 from indexsvc_client.run.start import start_pipeline

@@ -1,4 +1,4 @@
-"""Where a run's patterns come from. This is the source for a scan that is complete; `live.source` has the other."""
+"""Where a run's patterns come from. This is the source for a scan that is complete; `live` has the other."""
 
 import itertools
 import threading

@@ -12,9 +12,9 @@ import numpy as np
 from indexsvc.crystal import Phase
 from indexsvc.errors import IndexsvcError, InputError
 from indexsvc_client.connection.ordered import interruptibly
+from indexsvc_client.io.scans.growing import GrowingScan
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.run.events import Event, Finished, Started, Update
-from indexsvc_client.run.live.growth import GrowingScan
 from indexsvc_client.viewer.growing_maps import GrowingMaps
 from indexsvc_client.viewer.logged import LoggedWarnings
 from indexsvc_client.viewer.loopback import Query

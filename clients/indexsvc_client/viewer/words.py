@@ -9,7 +9,7 @@ from indexsvc.crystal import Phase
 from indexsvc.dictionary import Description
 from indexsvc.errors import InputError
 from indexsvc.forward import Detector, MasterPattern
-from indexsvc_client.geometry import Calibration
+from indexsvc_client.calibration import Calibration
 from indexsvc_client.geometry.retest import GeometryCheck
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan

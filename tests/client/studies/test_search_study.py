@@ -17,7 +17,7 @@ from indexsvc_client import (
     open_scan,
     plot_disagreements,
 )
-from indexsvc_client.result.agreement import fraction_interval
+from indexsvc_client.analysis.agreement import fraction_interval
 from indexsvc_client.studies.searches.sample import sample_patches
 from tests.helpers import refused, run
 from tests.oracles import orix_error_deg, recall

@@ -169,7 +169,7 @@ def test_every_logged_warning_shows_and_is_still_printed(monkeypatch, capsys):
 
 @pytest.mark.long
 def test_an_unreadable_pattern_shows_while_the_run_goes_on(scan_file, searcher, tmp_path, monkeypatch):
-    monkeypatch.setattr("indexsvc_client.run.live.unreadable._WRITING_S", 0.05)
+    monkeypatch.setattr("indexsvc_client.io.scans.unreadable._WRITING_S", 0.05)
     for number, pattern in enumerate(np.load(scan_file)[0, :8]):
         Image.fromarray(pattern).save(tmp_path / f"p_{number}.tif")
     (tmp_path / "p_3.tif").write_bytes(b"II*\0")

@@ -3,9 +3,9 @@
 import numpy as np
 
 from indexsvc.search import SearchOptions
+from indexsvc_client.analysis.agreement import compare_answers
 from indexsvc_client.findings import finding
 from indexsvc_client.io.scans import Scan
-from indexsvc_client.result.agreement import compare_answers
 from indexsvc_client.result.result import IndexResult, with_findings, with_record
 from indexsvc_client.run.batches import read_points
 from indexsvc_client.stages.pipeline import Pipeline

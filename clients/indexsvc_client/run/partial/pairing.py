@@ -9,10 +9,10 @@ import numpy as np
 
 from indexsvc.arrays import Array, spread_sample
 from indexsvc.crystal import misorientation_deg, quaternions_from_euler
+from indexsvc_client.analysis.reference import explain_offset
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.io.vendor_maps import OrientationMap
 from indexsvc_client.orientation.frame_offset import find_offset
-from indexsvc_client.result.reference import explain_offset
 from indexsvc_client.run.batches import indexed_sample
 from indexsvc_client.run.partial.selection import trust
 from indexsvc_client.stages.pipeline import Pipeline

@@ -11,12 +11,12 @@ from indexsvc.dictionary import Description
 from indexsvc.errors import InputError
 from indexsvc.progress import Progress, silent
 from indexsvc.search import SearchOptions
+from indexsvc_client.analysis.agreement import compare_answers
 from indexsvc_client.connection import Searcher
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.matching import matcher_for_scan
 from indexsvc_client.matching.confirmation import Confirmation
 from indexsvc_client.preprocess.from_scan import Background
-from indexsvc_client.result.agreement import compare_answers
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.result.table import PointTable
 from indexsvc_client.run.batches import read_binned

@@ -8,7 +8,7 @@ from indexsvc.arrays import Array
 from indexsvc.crystal import Phase
 from indexsvc.crystal.rotations import conjugate, multiply, quaternions_from_vectors
 from indexsvc.crystal.symmetry import nearest_equivalent
-from indexsvc_client.geometry.calibration import Calibration
+from indexsvc_client.calibration.outcome import Calibration
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.vendor_maps import OrientationMap
 from indexsvc_client.io.vendor_maps.matching import matching_points

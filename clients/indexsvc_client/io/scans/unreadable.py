@@ -8,7 +8,7 @@ import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.errors import FormatError
-from indexsvc_client.io.scans import Scan
+from indexsvc_client.io.scans.base import Scan
 
 _log = logging.getLogger(__name__)
 

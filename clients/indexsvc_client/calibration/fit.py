@@ -11,9 +11,10 @@ from indexsvc.errors import InputError
 from indexsvc.forward import Detector, MasterPattern, Projector
 from indexsvc.forward.gradients import blurred
 from indexsvc.progress import Progress, silent
+from indexsvc_client.calibration.camera_tilt import TILT_NOTE, fit_camera_tilt
+from indexsvc_client.calibration.outcome import Calibration
+from indexsvc_client.calibration.sample import sample_patterns
 from indexsvc_client.findings import texts_of
-from indexsvc_client.geometry.calibration import Calibration
-from indexsvc_client.geometry.camera_tilt import TILT_NOTE, fit_camera_tilt
 from indexsvc_client.geometry.centre_search import CentreSearch
 from indexsvc_client.geometry.indexed_fit import IndexedFit
 from indexsvc_client.geometry.joint_fit import Fit, Level, binned_detector, fit_jointly
@@ -25,7 +26,6 @@ from indexsvc_client.geometry.judgement import (
     why_rejected,
 )
 from indexsvc_client.geometry.plane import grain_numbers
-from indexsvc_client.geometry.sample import sample_patterns
 from indexsvc_client.geometry.stated import PLACEHOLDER_PC
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.io.vendor_maps import OrientationMap

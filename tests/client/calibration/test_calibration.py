@@ -3,7 +3,7 @@ import json
 import pytest
 
 from indexsvc_client import FormatError, load_calibrated_detector
-from indexsvc_client.geometry.calibration import FORMAT, FORMAT_VERSION
+from indexsvc_client.calibration.outcome import FORMAT, FORMAT_VERSION
 
 
 def test_a_calibration_of_a_newer_format_is_refused(tmp_path):

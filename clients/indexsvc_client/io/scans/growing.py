@@ -12,16 +12,16 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.errors import FormatError
 from indexsvc_client.grid.map_grid import MapGrid
-from indexsvc_client.io.scans import Scan, ScanOptions, open_scan
-from indexsvc_client.preprocess.from_scan import shows_its_detector
-from indexsvc_client.preprocess.survey import EARLY_POINTS
-from indexsvc_client.run.intake import BATCH, Batch
+from indexsvc_client.io.scans.base import Scan
+from indexsvc_client.io.scans.detect import open_scan
+from indexsvc_client.io.scans.options import ScanOptions
 
 _POLL_S = 0.02  # the shortest pause between polls
 _PAUSE_PER_POLL_TIME = 3  # A pause is also at least this many times as long as the last poll took.
 _FIRST_POLL_S = 0.1  # the pause between polls until the first pattern has arrived
 _FIRST_SETTLE_S = 0.1  # In a file of full length, the first pattern is whole if it stays the same for this long.
 _SETTLE_S = 0.01  # the time for which a later pattern must stay the same
+_BATCH = 1024  # the most patterns that are read at once
 _FIRST_PATTERNS = 64  # A file of full length has begun when one of this many patterns at its start is not zero.
 _REOPEN_ATTEMPTS = 100  # how often a scan that cannot be opened is tried again, one poll apart
 _CLOCK_MARGIN_S = 600  # how far the clock of the machine that writes the file may be behind ours
@@ -39,8 +39,7 @@ class GrowingScan:
     """A scan that is being written. A run that follows one gives it to its listeners when it starts.
 
     A file may grow at its end, or have its full length from the start and be filled in over zeros. Making a
-    `GrowingScan` waits for the first pattern. If that is dark, shadowed, already corrected or on a round screen, it
-    waits for a sample, of at most 512 points, from which to choose the detector mask and the static background.
+    `GrowingScan` waits for the first pattern.
 
     Args:
         path: The file or folder, which need not exist yet.
@@ -49,7 +48,7 @@ class GrowingScan:
         stop: Ends the waiting and the reading when it is set.
 
     Attributes:
-        first: The scan as it was opened when those patterns had arrived.
+        first: The scan as it was opened when its first patterns had arrived.
         grid: The positions of all the points to come; None if they are not known.
         expected: The number of points in the finished map; None if it is not known.
         seen: How many patterns had been written at the last poll.
@@ -85,17 +84,16 @@ class GrowingScan:
             # The file looks complete, and is if it has been left alone for long. So its age counts as idle time.
             age_s = time.time() - self._stamp.modified_ns / 1e9
             self._last_change_s -= max(0.0, age_s - _CLOCK_MARGIN_S)
-        self._await_sample()
         self.first = self._reopen(self._options)
 
-    def batches(self, is_new: Callable[[Array, Array], Array]) -> Iterator[Batch]:
+    def batches(self, is_new: Callable[[Array, Array], Array]) -> Iterator[tuple[Array, Array, Array]]:
         """Read the new patterns until the map is full, the scan is idle, `stop` is set, or `close` is called.
 
         Args:
             is_new: Takes the rows (n,) and columns (n,) of points, and gives bool (n,): which are still wanted.
 
         Yields:
-            Batches of the wanted patterns, each as soon as it has been written in full.
+            The rows, the columns and the wanted patterns, a batch at a time, as soon as they are written in full.
 
         Raises:
             FormatError: The scan was replaced, has shrunk or can no longer be opened, or its earlier points have moved.
@@ -121,7 +119,7 @@ class GrowingScan:
                     if self._fills_in_place:
                         self.seen += len(numbers)
                         self._last_change_s = time.monotonic()  # Writes through a memory map need not touch the date.
-                    yield Batch(scan.grid.row[numbers], scan.grid.col[numbers], self._options.correct(patterns))
+                    yield scan.grid.row[numbers], scan.grid.col[numbers], self._options.correct(patterns)
                     if self._is_stopped():
                         return
                 is_full = taken == len(wanted) and self.expected is not None and scan.stored >= self.expected
@@ -191,15 +189,16 @@ class GrowingScan:
             raise
         return scan
 
-    def _await_sample(self) -> None:
-        """Wait until the patterns show the detector, enough of them have come, or no more will."""
-        enough = min(self.expected or EARLY_POINTS, EARLY_POINTS)
-        while not (self._is_idle() or self._has_written(enough)):
+    def await_sample(self, is_enough: Callable[[Scan], bool], most: int) -> None:
+        """Wait until the scan so far `is_enough`, has the `most` points, or ends. `first` is then opened afresh."""
+        self.first.close()
+        while not (self._is_idle() or self._has_written(min(self.expected or most, most))):
             with self._reopen(self._options) as scan:
-                if shows_its_detector(scan):
-                    return
+                if is_enough(scan):
+                    break
             if self._stop.wait(_FIRST_POLL_S):
-                return
+                break
+        self.first = self._reopen(self._options)
 
     def _reopen(self, options: ScanOptions) -> Scan:
         for _ in range(_REOPEN_ATTEMPTS):  # A header may be caught in the middle of being rewritten.
@@ -227,7 +226,7 @@ class GrowingScan:
 
     def _whole_patterns(self, scan: Scan, wanted: Array, is_idle: bool) -> Iterator[tuple[Array, Array]]:
         """The numbers and the patterns, a batch at a time, of those in `wanted` that have been written in full."""
-        batch_size = scan.batch_size(BATCH)
+        batch_size = scan.batch_size(_BATCH)
         may_be_unwritten = self._fills_in_place
         if may_be_unwritten and is_idle:
             # Once the last pattern is in and nothing changes any more, zeros are blank frames and not unwritten ones.

@@ -14,16 +14,17 @@ from indexsvc.progress import Progress, silent
 from indexsvc_client.connection import Searcher
 from indexsvc_client.findings import Finding, finding
 from indexsvc_client.io.scans import Scan, open_scan
+from indexsvc_client.io.scans.growing import GrowingScan
 from indexsvc_client.io.scans.options import MAX_POINTS
+from indexsvc_client.io.scans.unreadable import MOST_PROBLEMS, UnreadableWatch
 from indexsvc_client.matching import matcher_for_scan
-from indexsvc_client.preprocess.survey import same_screen
+from indexsvc_client.preprocess.from_scan import shows_its_detector
+from indexsvc_client.preprocess.survey import EARLY_POINTS, same_screen
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.run.checks.pc_movement import movement_problem
 from indexsvc_client.run.events import Update
 from indexsvc_client.run.indexing import Indexing
 from indexsvc_client.run.job import Job
-from indexsvc_client.run.live.growth import GrowingScan
-from indexsvc_client.run.live.unreadable import MOST_PROBLEMS, UnreadableWatch
 from indexsvc_client.run.source import Source
 from indexsvc_client.run.start import record_of_scan, screen_of
 from indexsvc_client.stages.pipeline import Pipeline
@@ -51,9 +52,11 @@ class LiveSource(Source):
         searcher.expect(MAX_POINTS)  # It can get ready while the first pattern is awaited.
         progress("Waiting for patterns", 0, 0)
         self.shown = self._growing = GrowingScan(job.scan, job.options, job.idle_s, stop)
-        self.scan = self._growing.first
         self.grid = self._growing.grid
         try:
+            # A first pattern that is dark, shadowed, corrected or on a round screen does not show the mask alone.
+            self._growing.await_sample(shows_its_detector, EARLY_POINTS)
+            self.scan = self._growing.first
             self.matcher = matcher_for_scan(searcher, self.scan, job.settings.geometry, progress)
             stated, _ = self.matcher.stated_geometry(self.scan, job.settings.geometry)
         except BaseException:

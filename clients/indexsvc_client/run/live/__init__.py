@@ -1,1 +1,0 @@
-"""Live acquisition: following a file as it grows."""
