@@ -111,6 +111,28 @@ def test_the_command_line_stands_on_the_clients_public_names():
     assert [item for item in taken if item[1] != "indexsvc_client" or item[2] not in indexsvc_client.__all__] == []
 
 
+def test_only_matching_knows_which_kind_of_dictionary_it_has():
+    names = {"cap", "is_rings", "RingMatcher", "RingView", "RingDictionary", "PhaseSearcher"}
+    # The record has a released field for it, and resampling is what a ring dictionary's matcher does with its cap.
+    exempt = ("indexsvc_client.matching", "indexsvc_client.result.record", "indexsvc_client.preprocess.resampling")
+    asking = {
+        module
+        for module, tree in MODULES.items()
+        if module.startswith(("indexsvc_client", "indexsvc_cli")) and not any(is_within(module, one) for one in exempt)
+        for node in ast.walk(tree)
+        if {getattr(node, part, None) for part in ("id", "attr", "name")} & names
+        or (isinstance(node, ast.Constant) and node.value == "cap")
+    }
+    assert asking == set()
+
+
+def test_nothing_stands_on_the_released_wrappers():
+    assert {module for module, name, _ in imports() if name == "indexsvc_client.compat"} == {"indexsvc_client"}
+    wrappers = {name for _, source, name in imports() if source == "indexsvc_client.compat"}
+    assert wrappers == {"Indexer", "index_scan", "follow_scan"}
+    assert {module for module, _, name in imports() if name in wrappers} == {"indexsvc_client"}
+
+
 def test_outputs_are_written_through_the_guard():
     unguarded = {module for module, name, member in imports() if (name, member) == ("indexsvc.files", "replacing")}
     # These two refuse a foreign path before their work begins.

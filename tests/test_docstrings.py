@@ -81,6 +81,17 @@ def test_every_argument_field_result_and_error_is_described(package):
     assert not gaps, "\n".join(gaps)
 
 
+def test_no_docstring_leans_on_the_line_above_it():
+    kinds = ast.Module, ast.ClassDef, ast.FunctionDef
+    texts = {
+        (module, ast.get_docstring(node) or "")
+        for module, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, kinds)
+    }
+    assert [(module, text) for module, text in texts if re.match(r"(That|Those|Its|The same)\b", text)] == []
+
+
 def modules_with_examples():
     return [name for name, tree in MODULES.items() if ">>> " in ast.unparse(tree)]
 
@@ -113,6 +124,8 @@ def test_the_examples_run(module, example_folder, monkeypatch):
 @pytest.mark.parametrize(
     "name",
     [
+        "Job",
+        "Run",
         "index_scan",
         "follow_scan",
         "Indexer",

@@ -50,7 +50,9 @@ class _Function:
         yield from (value for name, value in self.assignments if "warning" in name)
         for node in ast.walk(self.node):
             callee = _name(node.func) if isinstance(node, ast.Call) else ""
-            if "warn" in callee or (callee == "note" and "Warning: " in ast.unparse(node)):
+            if callee in ("finding", "attempt"):
+                yield node.args[-1]
+            elif "warn" in callee or (callee == "note" and "Warning: " in ast.unparse(node)):
                 yield from node.args
 
     def text(self, node):

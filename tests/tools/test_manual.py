@@ -10,6 +10,7 @@ from PIL import Image
 from indexsvc.forward import PC_CONVENTIONS, Detector, load_master
 from indexsvc_cli.main import cli
 from indexsvc_client import Microstructure, SimulatedScan, load_result
+from indexsvc_client.findings import CODES
 from tests.helpers import run
 from tests.mtex_oracle import read_with_mtex
 from tests.oracles import ROOT
@@ -30,6 +31,16 @@ def test_every_warning_is_explained_and_no_other():
     missing = {text: module for text, module in warnings.items() if not any(quote in text for quote in quotes)}
     assert not missing, "Quote some words of each of these in docs/warnings.md, and say what to do."
     assert [quote for quote in quotes if not any(quote in text for text in warnings)] == []
+
+
+def test_every_code_is_listed_with_its_severity_and_no_other():
+    cells = [line.rsplit("|", 2)[1] for line in page("warnings.md").splitlines() if line.startswith("| “")]
+    found = re.findall(r"`(\w+)`(?: \((\w+)\))?(?=,| $)", "\n".join(cell for cell in cells if cell[:2] == " `"), re.M)
+    listed = {code: severity or "warning" for code, severity in found}
+    in_prose = {
+        code: "warning" for code in ("scan_file", "reference_file", "other") if f"`{code}`" in page("warnings.md")
+    }
+    assert listed | in_prose == {code: severity for code, (severity, _) in CODES.items()}
 
 
 @pytest.mark.parametrize("name", ["tutorial.md", "report.md", "warnings.md"])

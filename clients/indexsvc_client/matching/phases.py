@@ -1,6 +1,7 @@
 """Searching named phases in this process, with ring dictionaries that are built when they are first needed."""
 
 import logging
+import math
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -151,14 +152,12 @@ class PhaseSearcher(Searcher):
     def simulated_for(self, kv: float | None, sample_tilt_deg: float | None, progress: Progress) -> Searcher:
         """The searcher for the voltage and the tilt that a scan states, if it does."""
         settings = self._defaults
-        if kv and not self._has_given_kv:
+        if not self._has_given_kv:
             try:
-                settings = replace(settings, voltage_kv=float(kv))
-            except InputError as error:
-                raise InputError(f"The scan's file states {kv:g} kV. {error} Give the right one as `kv`.") from None
-            _log.info("The scan states %g kV.", kv)
-        elif not self._has_given_kv:
-            _log.info("Assumed: %g kV. If it is not, give `kv`.", settings.voltage_kv)
+                settings = replace(settings, voltage_kv=kv or math.nan)
+                _log.info("The scan states %g kV.", kv)
+            except InputError:  # If the scan states a voltage that cannot be simulated, the run has a finding of it.
+                _log.info("Assumed: %g kV. If it is not, give `kv`.", settings.voltage_kv)
         if sample_tilt_deg is not None:
             settings = replace(settings, sample_tilt_deg=simulated_tilt_deg(sample_tilt_deg))
         return self._searcher(settings, progress)

@@ -8,7 +8,9 @@ from orix.quaternion import Rotation
 
 from indexsvc.crystal import euler_from_quaternions
 from indexsvc.errors import InputError
-from indexsvc_client import ScanOptions, Settings, index_scan
+from indexsvc.forward import Detector
+from indexsvc_client import MapGrid, ScanOptions, Settings, index_scan
+from indexsvc_client.geometry.movement import movement_of_beam
 from indexsvc_client.io.scans import ArrayScan
 from tests.helpers import refused, run
 from tests.oracles import (
@@ -81,3 +83,24 @@ def test_a_live_run_warns_of_the_wrong_way_and_resumes_only_with_its_step(wide_m
 )
 def test_bad_options(scan_file, fine, tmp_path, options, cause):
     assert cause in refused("index", scan_file, "--dictionary", fine.path, "--out", tmp_path / "r.h5", *options)
+
+
+@pytest.mark.parametrize(("azimuth", "twist"), [(0, 0), (12, 0), (0, 25), (-8, 90)])
+def test_the_movement_follows_every_angle_of_the_detector(azimuth, twist):
+    """Seen from a source that has moved, each pixel must lie where it did, less that move. kikuchipy gives the rays."""
+    import kikuchipy
+    from kikuchipy.signals.util._master_pattern import _get_direction_cosines_from_detector
+
+    def pixels_mm(pc):
+        detector = kikuchipy.detectors.EBSDDetector(
+            (30, 40), pc=pc, sample_tilt=70, tilt=6, azimuthal=azimuth, twist=twist
+        )
+        rays = _get_direction_cosines_from_detector(detector).reshape(30, 40, 3)
+        up, right = pc[1] - (np.arange(30) + 0.5) / 30, (np.arange(40) + 0.5 - 40 * pc[0]) / 30
+        return 24 * rays * np.sqrt(up[:, None] ** 2 + right**2 + pc[2] ** 2)[..., None]
+
+    detector = Detector((30, 40), (0.48, 0.3, 0.6), 70, 6, azimuth, twist)
+    movement = movement_of_beam(MapGrid.full((5, 9), (200, 200)), detector, 24)
+    (shift,) = movement(np.array([4]), np.array([1]))  # two rows on from the middle, and three columns back
+    moved = pixels_mm(np.add(detector.pc, shift)) - pixels_mm(np.array(detector.pc))
+    np.testing.assert_allclose(moved.reshape(-1, 3), np.tile([0.4, -0.6, 0], (1200, 1)), atol=1e-4)

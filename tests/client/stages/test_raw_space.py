@@ -43,8 +43,11 @@ def test_a_background_that_the_dictionary_lacks_costs_points_but_makes_none_wron
     truth = euler_from_quaternions(random_orientations(40))
     assert np.mean(orix_error_deg(euler_from_quaternions(raw_best), truth) > 5) > 0.5
     result = ix.index_scan(shaded, searcher, RAW)
-    assert not result.indexed.any() or errors(result, 40).max() < 3
-    assert result.indexed.mean() < 0.5 and any("In raw space" in warning for warning in result.warnings)
+    assert result.indexed.mean() < 0.5 and [found.code for found in result.findings] == ["raw_background"]
+
+    # A slighter shade misleads only some of the raw matches, so there are points to hold to the truth.
+    slight = ix.index_scan((clean + 30 * clean.mean()) * np.linspace(0.93, 1, 32), searcher, RAW)
+    assert 5 <= slight.indexed.sum() <= 35 and errors(slight, 40).max() < 3
 
 
 @pytest.mark.long
