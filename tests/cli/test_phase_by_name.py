@@ -183,11 +183,11 @@ def test_a_mask_keeps_a_flaw_of_the_screen_out(master, tmp_path):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("case", "codes"),
-    [("voltage-30kv/30kV.h5oina", []), ("tkd-off-axis/tkd-off-axis.h5oina", ["master_for_reflection"])],
+    ("case", "kv", "codes"),
+    [("voltage-30kv/30kV.h5oina", 30, []), ("tkd-off-axis/tkd-off-axis.h5oina", 20, ["master_for_reflection"])],
 )
-def test_the_reported_files(case, codes, tmp_path):
+def test_the_reported_files(case, kv, codes, tmp_path):
     scan = shutil.copyfile(shared(f"cases/{case}"), tmp_path / "scan.h5oina")
     result = Run(Job(scan, "Ni")).execute()
-    assert result.run_record.kv == 30 and result.indexed.mean() > 0.95
+    assert result.run_record.kv == kv and result.indexed.mean() > 0.95
     assert [found.code for found in result.findings] == codes

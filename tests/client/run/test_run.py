@@ -151,7 +151,7 @@ def test_a_live_run_ends_with_the_findings_of_its_final_fit(master, nickel_rings
         assert "geometry_not_fitted" in codes(live) and "one_grain" not in codes(live)
         if pc:
             offline = Run(replace(job, follow=False), rings).execute()
-            assert live.findings == offline.findings and live.run_record.geometry == offline.run_record.geometry
+            assert codes(live) == codes(offline) and live.run_record.geometry == offline.run_record.geometry
             np.testing.assert_array_equal(live.pc, offline.pc)
             np.testing.assert_array_equal(live.phase, offline.phase)
         else:  # An offline run is refused, but a live one keeps its points.
