@@ -9,7 +9,7 @@ numba's own cache falls short in four ways:
 - A damaged file would end every later run, so each entry has a checksum, and one that fails it is compiled again.
 
 numba has no public way to arrange this. Whatever relies on the internals of its cache is in this module, and if any of
-it does not work, the kernel is not cached at all.
+it does not work, the kernel is not cached at all, and the user is warned.
 """
 
 import contextlib
@@ -57,12 +57,21 @@ def jit_with_cache(function: Callable[..., Any], options: dict[str, Any]) -> Any
         options: The other arguments of `numba.njit`.
 
     Returns:
-        The kernel, or None if no folder can be written or this numba's cache cannot be controlled.
+        The kernel. None, with one warning in each process, if no folder can be written or this numba's cache cannot be
+        controlled.
     """
+    root = cache_folder()
+    if not _can_write(root / "kernels"):
+        return None
+    compiled = _jit_with_own_cache(root, function, options)
+    if compiled is None:
+        _warn_of_other_numba()
+    return compiled
+
+
+def _jit_with_own_cache(root: Path, function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """The kernel, or None if this numba's cache cannot be controlled."""
     try:
-        root = cache_folder()
-        if not _can_write(root / "kernels"):
-            return None
         folder = root / "kernels" / _digest(function.__module__, options)
         compiled = _jit_into(folder, function, options)
         # If numba cannot write the folder, or ignores the setting, it chooses a folder that has no digest in its name.
@@ -74,6 +83,16 @@ def jit_with_cache(function: Callable[..., Any], options: dict[str, Any]) -> Any
         return compiled if compiled._cache.save_overload is save else None
     except Exception:  # Another numba may fail here in any way. Nothing has been compiled or saved yet.
         return None
+
+
+@functools.cache
+def _warn_of_other_numba() -> None:
+    _log.warning(
+        "Every run compiles afresh, as the cache of numba %s does not work as indexsvc expects. Install a numba that "
+        "indexsvc asks for, and make sure that the folders in %s can be written.",
+        numba.__version__,
+        cache_folder() / "kernels",
+    )
 
 
 @functools.cache

@@ -19,6 +19,8 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": _FASTMATH, "error_model":
 # These options are private to numba. Without them a kernel is only slower to compile and to run.
 _KNOWN = vars(getattr(numba.core.options, "DefaultOptions", object))
 _OPTIONS |= {"no_cfunc_wrapper": True} if "no_cfunc_wrapper" in _KNOWN else {}
+# numba's cache ignores NUMBA_BOUNDSCHECK. As an option, it keeps checked and unchecked machine code apart.
+_OPTIONS |= {"boundscheck": True} if getattr(numba.config, "BOUNDSCHECK", None) else {}
 _UNCOUNTED = {"_nrt": False} if "_nrt" in _KNOWN else {}
 
 #: In a kernel, this makes a constant or a smaller integer an int64. Its callee is then compiled once, and not for each.

@@ -4,8 +4,8 @@ numba vectorises a single loop well, but keeps the sums of nested loops in memor
 registers the CPU has, and adds their lanes in the order that is written, so a sum is the same in every process.
 
 Vectors of floats take +, −, ×, / and comparisons, with each other or with a number. An int32 lane may hold a pair of
-int16 values, the first in its low half. Loads and stores take a flat, contiguous array, and check no bounds. numba
-supplies each function's first argument, `typing_context`, so a kernel leaves it out.
+int16 values, the first in its low half. Loads and stores take a flat, contiguous array, and check its bounds only with
+NUMBA_BOUNDSCHECK=1. numba supplies each function's first argument, `typing_context`, so a kernel leaves it out.
 """
 
 import math
@@ -57,7 +57,7 @@ def aligned_empty(*shape: int, dtype: DTypeLike = np.float32) -> Array:
 
 
 def aligned_zeros(*shape: int, dtype: DTypeLike = np.float32) -> Array:
-    """The same, filled with zeros."""
+    """An array of zeros that starts on a vector's boundary."""
     array = aligned_empty(*shape, dtype=dtype)
     array.fill(0)
     return array
@@ -72,8 +72,17 @@ def _vector_of(array: Any) -> _VectorType:
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
     """A pointer to a `kind` of value, at the element of the first argument whose index is the second."""
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.bitcast(builder.gep(array.data, [arguments[1]]), kind.as_pointer())
+    return _pointer_into(context, builder, signature.args[0], arguments[0], arguments[1], kind)
+
+
+def _pointer_into(context: Any, builder: Any, array_type: Any, value: Any, index: Any, kind: Any) -> Any:
+    """A pointer to a `kind` of value, at an index of an array. With bounds checks, all its lanes must lie inside."""
+    array = context.make_array(array_type)(context, builder, value)
+    if getattr(context, "enable_boundscheck", False):
+        lanes = kind.count if isinstance(kind, ir.VectorType) else 1
+        for end in (index, builder.add(index, index.type(lanes - 1))):
+            cgutils.do_boundscheck(context, builder, end, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [index]), kind.as_pointer())
 
 
 def _pick(builder: Any, vector: Any, lanes: Any) -> Any:
@@ -153,7 +162,7 @@ def load(typing_context: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def load_as_floats(typing_context: Any, array: Any, start: Any) -> Any:
-    """The same from a flat, contiguous array of float32 or of any small integers, as floats."""
+    """`array[start : start + LANES]` as floats, from a flat, contiguous array of float32 or of any small integers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.VectorType(context.get_value_type(array.dtype), LANES)
@@ -221,9 +230,7 @@ def transpose(typing_context: Any, array: Any, start: Any, step: Any, out: Any, 
         array, start, step, out, to = arguments
 
         def pointer(kind: Any, value: Any, index: Any) -> Any:
-            return builder.bitcast(
-                builder.gep(context.make_array(kind)(context, builder, value).data, [index]), _FLOATS_IR.as_pointer()
-            )
+            return _pointer_into(context, builder, kind, value, index, _FLOATS_IR)
 
         starts = [builder.add(start, builder.mul(step, step.type(row))) for row in range(LANES)]
         rows = [builder.load(pointer(signature.args[0], array, at), align=4, typ=_FLOATS_IR) for at in starts]

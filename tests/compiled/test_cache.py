@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+import tomllib
 
 import filelock
+import numba
 import pytest
 
 from tests.oracles import ROOT
@@ -165,9 +167,25 @@ extending._Intrinsic = extending.Renamed  # numba itself needs it to compile.
 
 
 @pytest.mark.parametrize("change", OTHER_NUMBAS)
-def test_a_numba_whose_cache_cannot_be_controlled_compiles_without_it(project, change):
+def test_a_numba_whose_cache_cannot_be_controlled_compiles_without_it(project, change, capfd):
     assert project.run(OTHER_NUMBAS[change] + CALL) == [4]
     assert not project.saved()
+    assert capfd.readouterr().err.count(f"Every run compiles afresh, as the cache of numba {numba.__version__}") == 1
+
+
+def test_the_cap_on_numba_is_the_next_release_after_the_one_that_is_tested():
+    dependencies = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["dependencies"]
+    [requirement] = [text for text in dependencies if text.startswith("numba")]
+    major, minor = numba.version_info.short
+    assert requirement.endswith(f",<{major}.{minor + 1}")
+
+
+@pytest.mark.long
+def test_kernels_with_and_without_bounds_checks_are_cached_apart(project, monkeypatch, capfd):
+    for setting, printed in (("0", [4, 0]), ("1", [4, 0]), ("1", [4, 1]), ("0", [4, 1])):
+        monkeypatch.setenv("NUMBA_BOUNDSCHECK", setting)
+        assert project.run(CALL + PRINT_HITS) == printed
+    assert "compiles afresh" not in capfd.readouterr().err
 
 
 @pytest.mark.parametrize("failure", FAILING_DISKS)
