@@ -1,7 +1,7 @@
 """Support for compiled kernels: the decorator and its cache, the thread pool, and 8-bit vector arithmetic."""
 
 from indexsvc.compiled.cache import cache_folder
-from indexsvc.compiled.jit import as_int64, inner_kernel, kernel, watching_compilation
+from indexsvc.compiled.jit import as_int64, inner_kernel, kernel, repeatable_kernel, watching_compilation
 from indexsvc.compiled.threads import for_spans, holding_a_core, single_threaded_blas, thread_count
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "holding_a_core",
     "inner_kernel",
     "kernel",
+    "repeatable_kernel",
     "single_threaded_blas",
     "thread_count",
     "watching_compilation",

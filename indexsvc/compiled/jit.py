@@ -44,6 +44,11 @@ def inner_kernel(function: F) -> F:
     return _jit(function, _OPTIONS | _UNCOUNTED)
 
 
+def repeatable_kernel(function: F) -> F:
+    """A `kernel` whose arithmetic is neither fused nor reordered, and so rounds alike on every processor."""
+    return _jit(function, _OPTIONS | {"fastmath": False})
+
+
 @contextmanager
 def watching_compilation(began: Callable[[], None]) -> Iterator[None]:
     """Call `began` whenever one of our kernels starts to be compiled, in any thread. A cached one does not count."""

@@ -2,6 +2,9 @@
 
 An electron flies straight between screened Rutherford collisions, and slows continuously by Joy and Luo's form of
 Bethe's law. Lengths are in ångström and energies in keV.
+
+The electrons of a batch draw on one stream of random numbers. So if rounding gives one of them a collision more, all
+that follow take other paths. The kernels therefore round alike on every processor.
 """
 
 import threading
@@ -12,7 +15,7 @@ import gemmi
 import numpy as np
 
 from indexsvc.arrays import Array
-from indexsvc.compiled import for_spans, kernel
+from indexsvc.compiled import for_spans, repeatable_kernel
 from indexsvc.crystal import Structure
 from indexsvc.forward.dynamical.settings import MasterSettings
 from indexsvc.forward.lambert import to_square
@@ -21,7 +24,7 @@ from indexsvc.progress import Progress, Tally, silent
 _F32 = np.float32  # A bare number would widen a kernel's arithmetic to float64.
 
 _DIRECTION_SIDE = 101  # The bins across the Lambert square, in the histogram by direction.
-_DEPTH_SIDE = 11  # The same in the histogram by depth.
+_DEPTH_SIDE = 11  # The bins across the Lambert square, in the histogram by depth.
 _DEPTH_BINS = 101
 _DEEPEST_FREE_PATHS = 6  # The histogram by depth reaches this many mean free paths, at the beam's energy.
 _LEAST_FOR_OWN_DEPTHS = 200  # An energy bin needs this many electrons to have its own distribution of depths.
@@ -159,7 +162,7 @@ def _transport(structure: Structure, lowest_kev: float, beam_kev: float) -> _Tra
     )
 
 
-@kernel
+@repeatable_kernel
 def _follow(
     rng: np.random.Generator,
     count: int,
@@ -232,7 +235,7 @@ def _follow(
     return exits[:exit_count]
 
 
-@kernel
+@repeatable_kernel
 def _deflect(x: Array, y: Array, z: Array, one_minus_cos: Array, cos_azimuth: Array, sin_azimuth: Array) -> None:
     """Deflect each unit vector (x, y, z) in place, by a polar angle and towards an azimuth."""
     for n in range(len(x)):
