@@ -26,8 +26,9 @@ class Description:
 
     Attributes:
         name: What requests call the dictionary. By default it is the name of its folder.
-        fingerprint: A digest of the content, as 32 hexadecimal digits. Dictionaries with equal fingerprints give equal
-            answers, whatever their names.
+        fingerprint: A digest of the content, or for a ring dictionary of what it was made from, as 32 hexadecimal
+            digits. Dictionaries with equal fingerprints have the same entries under the same IDs, whatever their
+            names. Those of ring dictionaries that were built apart may differ by rounding.
         phases: The phases. A phase's number is its position here, from 0.
         phase_entries: How many entries each phase has.
         mask: The detector mask, bool (rows, columns): True for the pixels that are matched.

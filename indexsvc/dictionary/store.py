@@ -26,6 +26,7 @@ FORMAT_VERSION = 1  # of a dictionary for one detector
 RINGS_FORMAT_VERSION = 2  # of a ring dictionary, and so the newest that is read
 RINGS = "rings"  # the "kind" in a ring dictionary's manifest
 MANIFEST = "manifest.json"
+RECIPE = "recipe"  # an optional field of a manifest, which stands for the dictionary in place of its "fingerprint"
 
 # These are mapped, and checked before their first use. The others are read and checked when a dictionary is opened.
 LARGE_ARRAYS = ("entry_codes", "entry_remainders", "reduced_codes", "fine_codes")
@@ -336,7 +337,7 @@ def describe_manifest(name: str, manifest: Mapping[str, Any], arrays: Mapping[st
     """The description of the dictionary that has this manifest and these arrays."""
     return Description(
         name=name,
-        fingerprint=manifest["fingerprint"],
+        fingerprint=manifest.get(RECIPE, manifest["fingerprint"]),
         phases=phases_from_json(manifest["phases"]),
         phase_entries=tuple(phase["entries"] for phase in manifest["phases"]),
         mask=arrays["mask"],

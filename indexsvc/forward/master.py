@@ -1,9 +1,11 @@
 """A master pattern: the backscatter yield of a phase in every direction."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+import json
+from dataclasses import astuple, dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
+import xxhash
 
 from indexsvc.arrays import Array, shape_text
 from indexsvc.crystal import Phase
@@ -37,6 +39,14 @@ class Energies:
     sample_tilt_deg: float
 
 
+class _Origin(NamedTuple):
+    """How a master pattern's values came about."""
+
+    recipe: str  # a digest of all that they were computed from
+    is_inverted: bool  # whether they have been inverted since
+    checksum: str  # of the values, so that an edit in place is noticed
+
+
 @dataclass(frozen=True, eq=False)
 class MasterPattern:
     """The backscatter yield of a phase in every direction, averaged over the exit energies.
@@ -62,6 +72,8 @@ class MasterPattern:
     voltage_kv: float | None = None
     energies: Energies | None = None
     polarity: str = "emsoft"
+    # `replace` does not copy this field, so a derived pattern has no origin.
+    _origin: _Origin | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_polarity(self.polarity)
@@ -87,7 +99,9 @@ class MasterPattern:
         energies = self.energies
         if energies is not None:
             energies = replace(energies, hemispheres=energies.hemispheres[opposite])
-        return replace(self, hemispheres=self.hemispheres[opposite], energies=energies)
+        inverse = replace(self, hemispheres=self.hemispheres[opposite], energies=energies)
+        _pass_on_origin(self, inverse, inverts=True)
+        return inverse
 
     def with_polarity(self, polarity: str) -> Self:
         """The same crystal's pattern, with a chosen sign.
@@ -102,7 +116,9 @@ class MasterPattern:
             InputError: `polarity` is another word.
         """
         is_unchanged = polarity == self.polarity or self.phase.is_centrosymmetric
-        return replace(self if is_unchanged else self.inverted(), polarity=polarity)
+        signed = replace(self if is_unchanged else self.inverted(), polarity=polarity)
+        _pass_on_origin(self, signed, inverts=not is_unchanged)
+        return signed
 
     def other_hand(self) -> Self:
         """The pattern of a chiral crystal's mirror image, so that the two can compete as phases.
@@ -113,4 +129,39 @@ class MasterPattern:
         Raises:
             InputError: The crystal is not chiral.
         """
-        return replace(self.inverted(), phase=self.phase.other_hand())
+        mirrored = replace(self.inverted(), phase=self.phase.other_hand())
+        _pass_on_origin(self, mirrored, inverts=True)
+        return mirrored
+
+
+def values_checksum(master: MasterPattern) -> str:
+    """The 128-bit XXH3 of a master pattern's hemispheres, in hexadecimal."""
+    return xxhash.xxh3_128_hexdigest(master.hemispheres.data)
+
+
+def state_recipe(master: MasterPattern, recipe: str) -> None:
+    """Record the digest of all that a master pattern's present values were computed from."""
+    object.__setattr__(master, "_origin", _Origin(recipe, False, values_checksum(master)))
+
+
+def master_identity(master: MasterPattern) -> str:
+    """A digest of a master pattern's phase, voltage, polarity and values. It leaves out the separate energies.
+
+    Values that still are as their recipe gave them count as that recipe, and so the same however they were rounded.
+    Any others count bit for bit.
+    """
+    origin = _valid_origin(master)
+    values = [origin.recipe, origin.is_inverted] if origin else values_checksum(master)
+    voltage_kv = None if master.voltage_kv is None else float(master.voltage_kv)
+    return xxhash.xxh3_128_hexdigest(json.dumps([astuple(master.phase), voltage_kv, master.polarity, values]).encode())
+
+
+def _valid_origin(master: MasterPattern) -> _Origin | None:
+    origin = master._origin
+    return origin if origin and origin.checksum == values_checksum(master) else None
+
+
+def _pass_on_origin(source: MasterPattern, copy: MasterPattern, *, inverts: bool) -> None:
+    if origin := _valid_origin(source):
+        passed = _Origin(origin.recipe, origin.is_inverted != inverts, values_checksum(copy))
+        object.__setattr__(copy, "_origin", passed)

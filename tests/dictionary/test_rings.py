@@ -110,7 +110,7 @@ def test_it_is_stored_whole_with_a_version_and_a_fingerprint(master, small_rings
 
 
 def test_the_cache_has_one_for_each_master_and_mends_itself(master, tmp_path, monkeypatch):
-    monkeypatch.setattr("indexsvc.dictionary.rings.cache.cache_folder", lambda: tmp_path)
+    monkeypatch.setenv("INDEXSVC_CACHE", str(tmp_path))
     first = cached_rings(master, 20)
     written = (first.path / "manifest.json").stat().st_mtime_ns
     assert cached_rings(master, 20).path == first.path and (first.path / "manifest.json").stat().st_mtime_ns == written

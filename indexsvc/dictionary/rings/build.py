@@ -1,10 +1,12 @@
 """Simulating a ring dictionary from master patterns."""
 
+import json
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
 
 import numpy as np
+import xxhash
 
 from indexsvc.arrays import Array, spans, unit
 from indexsvc.compiled.vectors import LANES
@@ -17,15 +19,19 @@ from indexsvc.dictionary.rings.dictionary import halved_cap
 from indexsvc.dictionary.rings.joining import joined_arrays
 from indexsvc.dictionary.rings.sector import NEIGHBOURS, axis_orientations, nearest_directions, sector_directions
 from indexsvc.dictionary.rings.spectra import Spectra, as_pairs
-from indexsvc.dictionary.store import RINGS, RINGS_FORMAT_VERSION, Dictionary, check_replaceable
+from indexsvc.dictionary.store import RECIPE, RINGS, RINGS_FORMAT_VERSION, Dictionary, check_replaceable
 from indexsvc.dictionary.store_writer import StoreWriter
 from indexsvc.errors import InputError
 from indexsvc.files import PathLike
 from indexsvc.forward import ForwardModel, MasterPattern, Projector
 from indexsvc.forward.cap import Cap
 from indexsvc.forward.gradients import blurred
-from indexsvc.forward.master import check_polarity
+from indexsvc.forward.master import check_polarity, master_identity
 from indexsvc.progress import Progress, silent
+
+#: Raise this with any change to a ring dictionary's arrays or manifest, and record the new numbers in
+#: tests/recorded_numbers.json.
+BUILD_VERSION = 1
 
 #: The range of `grid`.
 MIN_GRID = 20
@@ -66,7 +72,8 @@ def build_ring_dictionary(
         progress: Called with the name of a stage, the phases done, and the phases in all.
 
     Returns:
-        The new dictionary, open. Its description has a `cap`, and no `detector`.
+        The new dictionary, open. Its description has a `cap`, and no `detector`. Its fingerprint follows the
+        master patterns, the grid and the polarity, and not the computer that built it.
 
     Raises:
         InputError: There is no master pattern, `grid` is out of range or gives over 20 million entries, `polarity`
@@ -80,7 +87,7 @@ def build_ring_dictionary(
         >>> rings.description.detector is None
         True
     """
-    masters = with_distinct_names([masters] if isinstance(masters, MasterPattern) else list(masters))
+    masters = [masters] if isinstance(masters, MasterPattern) else list(masters)
     if not masters:
         raise InputError("A dictionary needs at least one master pattern.")
     check_ring_grid(grid)
@@ -91,6 +98,8 @@ def build_ring_dictionary(
             f"That would be about {entries:,} entries; the limit is {MAX_ENTRIES:,}. Use a smaller `grid`."
         )
     check_replaceable(out)
+    recipe = ring_recipe(masters, grid, polarity)
+    masters = with_distinct_names(masters)
 
     spacing_deg = _GRID_SPAN_DEG / grid
     angles = LANES * round(360 / spacing_deg / LANES)
@@ -122,9 +131,19 @@ def build_ring_dictionary(
                 "grid": grid,
                 "model": asdict(ForwardModel(invert=polarity == "physical")),
                 "spacing_deg": round(spacing_deg, 4),
+                RECIPE: recipe,
             }
         )
     return open_dictionary(out)
+
+
+def ring_recipe(masters: Sequence[MasterPattern], grid: int, polarity: str) -> str:
+    """A digest of all that a ring dictionary is made from. It is the fingerprint, and the key in the cache.
+
+    The arrays cannot serve for that, as their last bits depend on the processor.
+    """
+    identities = [master_identity(master.with_polarity(polarity)) for master in masters]
+    return xxhash.xxh3_128_hexdigest(json.dumps([BUILD_VERSION, identities, float(grid)]).encode())
 
 
 def check_ring_grid(grid: int) -> None:

@@ -9,7 +9,7 @@ from indexsvc.arrays import Array
 from indexsvc.compiled.vectors import aligned_zeros
 from indexsvc.dictionary.description import distinct_names
 from indexsvc.dictionary.rings.dictionary import RingDictionary
-from indexsvc.dictionary.store import Dictionary, describe_manifest
+from indexsvc.dictionary.store import RECIPE, Dictionary, describe_manifest
 from indexsvc.errors import InputError
 
 #: What stands between the names of joined dictionaries.
@@ -41,8 +41,9 @@ def join_dictionaries(dictionaries: Sequence[Dictionary]) -> Dictionary:
     records = [record for dictionary in dictionaries for record in dictionary.manifest["phases"]]
     names = distinct_names([record["name"] for record in records])
     fingerprints = " ".join(dictionary.description.fingerprint for dictionary in dictionaries)
+    shared = (_with_a_sign(dictionaries) or dictionaries)[0].manifest
     manifest = {
-        **(_with_a_sign(dictionaries) or dictionaries)[0].manifest,
+        **{key: value for key, value in shared.items() if key != RECIPE},
         "phases": [record | {"name": name} for record, name in zip(records, names, strict=True)],
         "arrays": {},
         "fingerprint": xxhash.xxh3_128_hexdigest(fingerprints.encode()),
@@ -53,7 +54,7 @@ def join_dictionaries(dictionaries: Sequence[Dictionary]) -> Dictionary:
 
 
 def _with_a_sign(dictionaries: Sequence[Dictionary]) -> list[Dictionary]:
-    """Those whose polarity matters."""
+    """The dictionaries whose polarity matters."""
     return [own for own in dictionaries if not all(phase.is_centrosymmetric for phase in own.description.phases)]
 
 

@@ -1,17 +1,15 @@
 """Master patterns that are kept between runs."""
 
 import contextlib
-import hashlib
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-
-from indexsvc.compiled import cache_folder
 from indexsvc.compiled.cache import CACHE_ADVICE
+from indexsvc.compiled.eviction import MASTERS, claim, enforce_limit, entry_path
 from indexsvc.crystal import Structure
 from indexsvc.errors import FormatError, InputError, StorageError
 from indexsvc.files import check_writable, writing
+from indexsvc.forward.dynamical.recipe import recipe_digest
 from indexsvc.forward.dynamical.settings import MasterSettings
 from indexsvc.forward.dynamical.simulation import MasterSimulation
 from indexsvc.forward.io.emsoft_writer import verify_checksums
@@ -21,18 +19,8 @@ from indexsvc.progress import Progress, silent
 
 
 def cache_path(structure: Structure, settings: MasterSettings) -> Path:
-    """The file in the cache for a crystal and settings, whether or not it exists.
-
-    Its name also depends on the atoms' positions and on the forward model's source code, so that a pattern from before
-    a correction to the model is never used.
-    """
-    digest = hashlib.sha256(repr((structure, settings)).encode())
-    digest.update(np.rint(1e6 * np.concatenate(structure.orbits)).astype(np.int64).tobytes())
-    forward_package = Path(__file__).parents[1]
-    for source in sorted(forward_package.rglob("*.py")):
-        digest.update(source.read_bytes())
-    name = "".join(letter for letter in structure.phase.name if letter.isascii() and letter.isalnum())[:40]
-    return cache_folder() / "masters" / f"{name}-{settings.voltage_kv:g}kV-{digest.hexdigest()[:16]}.h5"
+    """The file in the cache for a crystal and settings, whether or not it exists. It is named after their recipe."""
+    return entry_path(MASTERS, structure.phase.name, settings.voltage_kv, recipe_digest(structure, settings))
 
 
 def cached_master(
@@ -43,7 +31,8 @@ def cached_master(
 ) -> Path:
     """Find a crystal's master pattern in the cache, and simulate it first if it is missing or damaged.
 
-    The cache is the folder `masters` in `INDEXSVC_CACHE`, or else in the user's cache folder for indexsvc.
+    The cache is the folder `masters` in `INDEXSVC_CACHE`, or else in the user's cache folder for indexsvc. The file
+    stays while this process runs. Afterwards it may be removed to keep the cache within `INDEXSVC_CACHE_GB`.
 
     Args:
         structure: The crystal, from `load_structure` or `read_cif`.
@@ -55,7 +44,8 @@ def cached_master(
         The path of the file, which `load_master` reads.
 
     Raises:
-        InputError: The cell has too many reflections, or too few, for `settings.min_spacing`.
+        InputError: The cell has too many reflections, or too few, for `settings.min_spacing`; or
+            `INDEXSVC_CACHE_GB` is not a size.
         StorageError: The cache cannot be written.
 
     Example:
@@ -65,6 +55,7 @@ def cached_master(
         >>> master = load_master(cached_master(load_structure("Ni")))  # doctest: +SKIP
     """
     path = cache_path(structure, settings or MasterSettings())
+    claim(path)
     try:
         verify_checksums(path)
     except FormatError:
@@ -85,6 +76,7 @@ def load_cached_master(
     The arguments are theirs, except that `before_simulating` receives the simulation, so that it can estimate its time.
     """
     path = cache_path(structure, settings or MasterSettings())
+    claim(path)
     with contextlib.suppress(InputError):  # The file may be missing or damaged.
         return load_master(path, by_energy=by_energy)
     _simulate_into_cache(MasterSimulation(structure, settings), path, progress, before_simulating)
@@ -102,3 +94,4 @@ def _simulate_into_cache(
         simulation.run(path, progress)
     except StorageError as error:
         raise StorageError(f"{error} {CACHE_ADVICE}") from error
+    enforce_limit()

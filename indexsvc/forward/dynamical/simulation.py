@@ -16,6 +16,7 @@ from indexsvc.errors import InputError
 from indexsvc.files import PathLike
 from indexsvc.forward.dynamical.bloch import Waves, prepare_waves, yields
 from indexsvc.forward.dynamical.monte_carlo import Backscatter, backscatter
+from indexsvc.forward.dynamical.recipe import recipe_digest
 from indexsvc.forward.dynamical.reflections import Reflections, list_reflections, reflection_count, table_size
 from indexsvc.forward.dynamical.sector import Sector
 from indexsvc.forward.dynamical.settings import LARGEST_MIN_SPACING, MasterSettings
@@ -78,6 +79,7 @@ class MasterSimulation:
             sample_tilt_deg=settings.sample_tilt_deg,
             min_spacing=self._min_spacing,
             settings=asdict(settings),
+            recipe=recipe_digest(self.structure, settings),
         )
         write_master(out, contents)
         return Path(out)

@@ -10,7 +10,7 @@ from indexsvc.crystal import Phase
 from indexsvc.errors import FormatError
 from indexsvc.files import PathLike, check_version, hdf5_value, open_hdf5, reading
 from indexsvc.forward.detector import Detector
-from indexsvc.forward.master import MAX_SIDE, Energies, MasterPattern
+from indexsvc.forward.master import MAX_SIDE, Energies, MasterPattern, state_recipe, values_checksum
 
 #: The attribute "format" of the master patterns that indexsvc writes in this layout.
 FORMAT = "indexsvc master pattern"
@@ -76,22 +76,31 @@ def read_master(path: PathLike, by_energy: bool = False) -> MasterPattern:
     with open_hdf5(path) as file, reading(path, "an EMsoft master pattern"):
         if file.attrs.get("format") == FORMAT:
             check_version(path, file.attrs["format_version"], FORMAT_VERSION)
-        data = _checked_master_group(path, file)
-        shape = data["mLPNH"].shape
-        weights = _energy_weights(file, shape[-3])
-        energies = _blank_energies(file, shape) if by_energy else None
+        master = master_in(path, file, by_energy)
+        # The recipe does not describe a file whose patterns or counts have been edited.
+        if "recipe" in file.attrs and str(file.attrs.get("recipe_checksum")) == values_checksum(master):
+            state_recipe(master, str(file.attrs["recipe"]))
+        return master
 
-        hemispheres = np.zeros((2, *shape[-2:]))
-        for hemisphere, name in enumerate(("mLPNH", "mLPSH")):
-            for index in np.ndindex(shape[:-2]):  # (site, energy), or (energy,) alone
-                energy = index[-1]
-                plane = data[name][index]
-                hemispheres[hemisphere] += weights[energy] * plane
-                if energies is not None:
-                    energies.hemispheres[energy, hemisphere] += plane
 
-        voltage_kv = float(np.max(data["EkeVs"])) if "EkeVs" in data else None
-        return MasterPattern(read_phase(file, data), hemispheres, voltage_kv, energies)
+def master_in(path: PathLike, file: h5py.File, by_energy: bool = False) -> MasterPattern:
+    """The master pattern of an open file, without its recipe. Every computer reads the same values, bit for bit."""
+    data = _checked_master_group(path, file)
+    shape = data["mLPNH"].shape
+    weights = _energy_weights(file, shape[-3])
+    energies = _blank_energies(file, shape) if by_energy else None
+
+    hemispheres = np.zeros((2, *shape[-2:]))
+    for hemisphere, name in enumerate(("mLPNH", "mLPSH")):
+        for index in np.ndindex(shape[:-2]):  # (site, energy), or (energy,) alone
+            energy = index[-1]
+            plane = data[name][index]
+            hemispheres[hemisphere] += weights[energy] * plane
+            if energies is not None:
+                energies.hemispheres[energy, hemisphere] += plane
+
+    voltage_kv = float(np.max(data["EkeVs"])) if "EkeVs" in data else None
+    return MasterPattern(read_phase(file, data), hemispheres, voltage_kv, energies)
 
 
 def _checked_master_group(path: PathLike, file: h5py.File) -> h5py.Group:

@@ -18,7 +18,8 @@ from indexsvc.arrays import Array
 from indexsvc.crystal import Structure
 from indexsvc.errors import InputError
 from indexsvc.files import PathLike, check_writable, has_hdf5_format, open_hdf5, reading, replacing
-from indexsvc.forward.io.emsoft import FORMAT, FORMAT_VERSION
+from indexsvc.forward.io.emsoft import FORMAT, FORMAT_VERSION, master_in
+from indexsvc.forward.master import values_checksum
 from indexsvc.forward.projection import stereographic
 
 # EMsoft numbers the crystal systems from 1, in this order.
@@ -43,6 +44,7 @@ class MasterFileContents:
         sample_tilt_deg: The tilt of the sample in that simulation.
         min_spacing: The smallest spacing of the planes that diffract, in Å.
         settings: Every setting of the simulation, which is stored as JSON for the record.
+        recipe: The digest of all that the patterns were simulated from.
     """
 
     structure: Structure
@@ -55,6 +57,7 @@ class MasterFileContents:
     sample_tilt_deg: float
     min_spacing: float
     settings: dict[str, Any]
+    recipe: str
 
 
 def check_replaceable(path: PathLike) -> None:
@@ -101,6 +104,8 @@ def write_master(path: PathLike, contents: MasterFileContents) -> None:
             format_version=FORMAT_VERSION,
             written_by=_WRITTEN_BY,
             settings=json.dumps(contents.settings),
+            recipe=contents.recipe,
+            recipe_checksum=values_checksum(master_in(path, file)),
         )
 
 

@@ -1,12 +1,17 @@
 """Loading a master pattern from a file in any of the known formats."""
 
+import hashlib
 from pathlib import Path
 
 from indexsvc.errors import FormatError
 from indexsvc.files import PathLike, first_bytes, open_hdf5, reading
 from indexsvc.forward.io import ebsdsim, emsoft, sht
-from indexsvc.forward.master import MasterPattern
+from indexsvc.forward.master import MasterPattern, state_recipe
 from indexsvc.forward.symmetry_check import one_pixel_correlation, symmetry_correlation
+
+#: Raise this with any change to the values that an `.sht` or `.npz` file gives, and record the new ones in
+#: tests/recorded_numbers.json.
+READERS_VERSION = 1
 
 _MAGIC_BYTES = 4  # This many bytes at the start of a file tell its format.
 _LEAST_SYMMETRY = 0.8  # At the usual sides, interpolation alone keeps the correlation above 0.9.
@@ -56,14 +61,19 @@ def load_master(path: PathLike, *, by_energy: bool = False) -> MasterPattern:
         ('F m -3 m', (2, 401, 401))
     """
     magic = first_bytes(path, _MAGIC_BYTES)
-    if magic == sht.MAGIC:
-        master = sht.read_master(path)
-    elif magic == ebsdsim.MAGIC:
-        master = ebsdsim.read_master(path)
+    if magic in (sht.MAGIC, ebsdsim.MAGIC):
+        master = sht.read_master(path) if magic == sht.MAGIC else ebsdsim.read_master(path)
+        state_recipe(master, _file_recipe(path))
     else:
         master = emsoft.read_master(path, by_energy)
     _check_symmetry(path, master)
     return master
+
+
+def _file_recipe(path: PathLike) -> str:
+    """The recipe of a pattern that is computed from its file, with rounding that depends on the computer."""
+    with reading(path, "a master pattern"), Path(path).open("rb") as file:
+        return f"{READERS_VERSION}-{hashlib.file_digest(file, 'sha256').hexdigest()}"
 
 
 def _check_symmetry(path: PathLike, master: MasterPattern) -> None:

@@ -8,10 +8,10 @@ from scipy.special import sph_harm_y
 
 from indexsvc.errors import FormatError
 from indexsvc.forward import Detector, Projector, load_master, simulate_patterns
-from indexsvc.forward.io import sht
 from indexsvc.forward.io.harmonics import synthesise
 from indexsvc.forward.lambert import sphere_directions
 from indexsvc.forward.symmetry_check import symmetry_correlation
+from tests.forward.master_files import write_sht
 from tests.oracles import correlations, random_orientations, shared, unit_rows
 from tools.fuzz import faults
 
@@ -35,18 +35,6 @@ def test_synthesis_matches_scipy():
     np.testing.assert_allclose(
         synthesise(coefficients, 21), harmonic_sum(coefficients, sphere_directions(21)), atol=1e-7
     )
-
-
-def write_sht(path, coefficients):
-    """A triclinic crystal, with every coefficient stored."""
-    values = coefficients[np.triu_indices(len(coefficients))].astype("<c16").tobytes()
-    content = struct.pack("<4sbb14xf12x2h", b"*sht", 1, 1, 20, 0, 0) + struct.pack("<b5xh", 1, 0)
-    content += (
-        struct.pack("<B15x6f4f4x6h", 1, 0.3, 0.3, 0.3, 90, 90, 90, 1, 0, 0, 0, 0, 0, 4, 0, 0, 0) + b"test\0\0\0\0"
-    )
-    content += struct.pack("<hbbi", len(coefficients), 1, 0, len(values) // 8) + values
-    path.write_bytes(content + struct.pack("<I", sht.checksum(content)))
-    return path
 
 
 def test_a_sht_file_without_the_librarys_fault_is_left_as_it_is(tmp_path):
