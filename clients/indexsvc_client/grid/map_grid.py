@@ -48,6 +48,12 @@ def adjacent(row: Array, col: Array, hexagonal: bool) -> tuple[Array, Array]:
     return rows, cols
 
 
+def staggered_count(shape: Shape) -> int:
+    """How many points `MapGrid.staggered(shape)` has: every odd row is one short."""
+    rows, cols = shape
+    return rows * cols - rows // 2
+
+
 def checked_positions(values: object, name: str) -> Array:
     """Check map rows or columns, and return them as int32 (points,).
 

@@ -1,9 +1,13 @@
 """APEX's projects, alone and as the companions of pattern files."""
 
+from unittest.mock import Mock
+
+import h5py
 import numpy as np
 import pytest
 from orix.quaternion import Rotation
 
+from indexsvc.files import open_hdf5
 from indexsvc_client import FormatError, MapGrid, ScanOptions, open_scan, read_map
 from tests.mtex_oracle import read_with_mtex
 from tests.vendor_files import ang_text, apex_map, up_bytes, write_apex
@@ -75,6 +79,31 @@ def test_patterns_find_their_own_map_by_its_id(tmp_path, name, growing):
     assert scan.detector.tsl_pc == pytest.approx((0.5, 0.7, 0.6))
     np.testing.assert_allclose(scan.metadata.reference.euler_rad, EULER)
     assert (scan.metadata.notes, scan.metadata.warnings) == ([f"Read {name} beside the patterns."], [])
+
+
+def test_a_live_run_opens_the_projects_again_only_when_they_change(tmp_path, monkeypatch):
+    def has_its_map():
+        with open_scan(patterns, ScanOptions(growing=True)) as scan:
+            return scan.metadata.reference is not None
+
+    patterns = write_patterns(tmp_path)
+    for name in ("a.edaxh5", "b.edaxh5"):
+        write_apex(tmp_path / name, {OTHER_ID: two_maps()[OTHER_ID]})
+    assert not has_its_map()
+    write_apex(tmp_path / "b.edaxh5", two_maps())
+    assert has_its_map()
+    opened = Mock(wraps=open_hdf5)
+    monkeypatch.setattr("indexsvc_client.io.vendor_maps.detect.open_hdf5", opened)
+    assert has_its_map() and opened.call_count == 0
+
+
+def test_each_field_of_the_table_is_read_once(tmp_path, monkeypatch):
+    path = write_apex(tmp_path / "p.edaxh5", {OWN_ID: apex_map(MATRICES, (3, 4))})
+    read = Mock(wraps=h5py.Dataset.__getitem__)
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda *arguments, **options: read(*arguments, **options))
+    read_map(path)
+    fields = [call.args[1] for call in read.call_args_list if isinstance(call.args[1], str)]
+    assert sorted(fields) == ["CI", "Orientations", "Phase"]
 
 
 def test_a_project_that_lacks_the_patterns_map_is_not_used(tmp_path):

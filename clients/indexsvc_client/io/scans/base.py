@@ -13,7 +13,7 @@ from indexsvc.errors import FormatError, InputError
 from indexsvc.files import reading
 from indexsvc.forward import Detector
 from indexsvc.forward.detector import bruker_pc
-from indexsvc_client.grid.map_grid import MAX_POSITION, MapGrid
+from indexsvc_client.grid.map_grid import MAX_POSITION, MapGrid, staggered_count
 from indexsvc_client.io.scans.metadata import ScanMetadata
 from indexsvc_client.io.scans.options import MAX_POINTS, ScanOptions
 from indexsvc_client.io.vendor_maps.model import believed_voltage
@@ -308,7 +308,6 @@ def _choose_layout(count: int, options: ScanOptions, file_layout: MapGrid | Shap
     """The user's map shape, or else the file's layout. `count` shows whether a hexagonal map's odd rows are short."""
     if not options.map_shape:
         return file_layout
-    rows, cols = options.map_shape
-    if options.hexagonal and count == rows * cols - rows // 2:
+    if options.hexagonal and count == staggered_count(options.map_shape):
         return MapGrid.staggered(options.map_shape)
     return options.map_shape

@@ -5,7 +5,6 @@ What the scan's own file states is kept. A map supplies only what is missing.
 
 import functools
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -14,24 +13,20 @@ import numpy as np
 
 from indexsvc.arrays import Array, shape_text
 from indexsvc.errors import FormatError, InputError
-from indexsvc.files import first_bytes, reading
+from indexsvc.files import reading
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans.base import Scan
 from indexsvc_client.io.scans.options import ScanOptions
-from indexsvc_client.io.vendor_maps.detect import has_map_id, read_map_file
-from indexsvc_client.io.vendor_maps.hdf5.copying import is_hdf5_export
+from indexsvc_client.io.vendor_maps.detect import read_map_file, read_map_ids
 from indexsvc_client.io.vendor_maps.matching import points_at
 from indexsvc_client.io.vendor_maps.model import MapFile, OrientationMap
+from indexsvc_client.io.vendor_maps.own_exports import is_export
 
 #: The suffixes of maps, in the order in which they are consulted. A `.ctf` has no pattern centre, so it is last.
 MAP_SUFFIXES = (".ang", ".h5oina", ".oh5", ".edaxh5", ".h5", ".hdf5", ".ctf")
 
 #: The suffixes of the maps that are text. They state no scan rotation.
 _TEXT_SUFFIXES = (".ang", ".ctf")
-#: The header line of a map that indexsvc exported. Such a map would only confirm the run that made it.
-_OWN_EXPORT = re.compile(rb"(SCANID:|Prj)\s+indexsvc")
-#: How far into a file that line is looked for.
-_HEADER_BYTES = 1 << 16
 #: Binning changes the ratio of a pattern's sides by less than this fraction. Cropping may change it by more.
 _ASPECT_TOLERANCE = 0.02
 
@@ -54,7 +49,23 @@ def project_beside(path: Path, map_id: str, growing: bool) -> Path | None:
         projects = sorted(other for other in path.absolute().parent.iterdir() if other.suffix.lower() == ".edaxh5")
     except OSError:
         return None
-    return next((project for project in projects if project.is_file() and has_map_id(project, map_id, growing)), None)
+    return next((project for project in projects if project.is_file() and _has_map(project, map_id, growing)), None)
+
+
+def _has_map(project: Path, map_id: str, growing: bool) -> bool:
+    try:
+        if not growing:
+            return map_id in read_map_ids(project, growing=False)
+        status = project.stat()
+        return map_id in _map_ids_while_growing(project, status.st_mtime_ns, status.st_size)
+    except (FormatError, OSError):
+        return False
+
+
+@functools.lru_cache(maxsize=1024)
+def _map_ids_while_growing(project: Path, modified_ns: int, size_bytes: int) -> frozenset[str]:
+    """A growing scan is opened again and again, but a project is searched again only if it has changed."""
+    return read_map_ids(project, growing=True)
 
 
 def read_beside(scan_notes: list[str], path: Path, growing: bool, map_id: str | None = None) -> MapFile | None:
@@ -146,8 +157,9 @@ def _needed_maps(scan: Scan, paths: list[Path], growing: bool, map_id: str | Non
 
 
 def _is_own_export(path: Path) -> bool:
+    """Whether indexsvc exported a map. Such a map would only confirm the run that made it."""
     try:
-        return _OWN_EXPORT.search(first_bytes(path, _HEADER_BYTES)) is not None or is_hdf5_export(path)
+        return is_export(path)
     except FormatError:
         return False  # Reading it as a map gives the reason.
 

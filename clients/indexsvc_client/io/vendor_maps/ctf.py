@@ -9,7 +9,7 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.errors import FormatError
 from indexsvc.files import PathLike
-from indexsvc_client.grid.map_grid import MapGrid
+from indexsvc_client.grid.map_grid import MapGrid, staggered_count
 from indexsvc_client.io.vendor_maps import parsing
 from indexsvc_client.io.vendor_maps.export_axes import euler_on_original_axes
 from indexsvc_client.io.vendor_maps.model import OrientationMap, believed_voltage
@@ -122,10 +122,7 @@ def _read_phase_names(header_lines: list[str]) -> dict[int, str]:
 
 def _check_complete(path: PathLike, header: dict[str, float], grid: MapGrid) -> None:
     """Refuse a map with fewer points than its header states."""
-    cols = header.get("xcells", 0)
-    rows = header.get("ycells", 0)
-    short_rows = rows // 2 if grid.hexagonal else 0
-    if len(grid) < cols * rows - short_rows:
-        raise FormatError(
-            f"{path} is truncated: it has {len(grid):,} points, and its header promises {cols * rows:,.0f}."
-        )
+    rows, cols = int(header.get("ycells", 0)), int(header.get("xcells", 0))
+    promised = staggered_count((rows, cols)) if grid.hexagonal else rows * cols
+    if len(grid) < promised:
+        raise FormatError(f"{path} is truncated: it has {len(grid):,} points, and its header promises {promised:,}.")

@@ -93,13 +93,10 @@ def is_map(path: PathLike) -> bool:
         return False
 
 
-def has_map_id(path: Path, map_id: str, growing: bool) -> bool:
-    """Whether a file is an APEX project that can be read, and has the map with this ID."""
-    try:
-        with open_hdf5(path, locking=False if growing else None) as file, reading(path, "HDF5"):
-            return any(layout.map_id(group) == map_id for group, layout in find_maps(file))
-    except FormatError:
-        return False
+def read_map_ids(path: Path, growing: bool) -> frozenset[str]:
+    """The IDs of the maps in an APEX project. Raises `FormatError` if the file cannot be read."""
+    with open_hdf5(path, locking=False if growing else None) as file, reading(path, "HDF5"):
+        return frozenset(filter(None, (layout.map_id(group) for group, layout in find_maps(file))))
 
 
 def _format_of(path: PathLike) -> str | None:

@@ -1,5 +1,6 @@
 """The projects of EDAX's program APEX: `.edaxh5`. They hold any number of maps, and no patterns."""
 
+import functools
 from pathlib import Path
 
 import h5py
@@ -10,7 +11,7 @@ from indexsvc.crystal import euler_from_quaternions
 from indexsvc.crystal.rotations import quaternions_from_matrices
 from indexsvc.errors import FormatError
 from indexsvc.files import hdf5_value
-from indexsvc_client.grid.map_grid import MapGrid
+from indexsvc_client.grid.map_grid import MapGrid, staggered_count
 from indexsvc_client.io.vendor_maps.hdf5.common import Placement, part_of_raster
 from indexsvc_client.io.vendor_maps.hdf5.edax import EdaxAcquisition
 
@@ -59,7 +60,7 @@ class ApexAcquisition(EdaxAcquisition):
             rows, cols = shape
             if self._count == rows * cols:
                 return part_of_raster(np.ones(self._count, bool), cols, x_um, y_um, hexagonal=True)
-            if self._count == rows * cols - rows // 2:
+            if self._count == staggered_count(shape):
                 return Placement(MapGrid.staggered(shape), x_um, y_um)
         return Placement(shape, x_um, y_um)
 
@@ -70,7 +71,7 @@ class ApexAcquisition(EdaxAcquisition):
         with np.errstate(invalid="ignore", over="ignore"):
             skew = np.abs(matrices @ matrices.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
             is_rotation = (skew < _ORTHOGONAL_TOLERANCE) & (np.linalg.det(matrices) > 0)
-        indexed = is_rotation & (phase >= 0) & ~(self._field("CI", 1)[:, 0] < 0)
+        indexed = is_rotation & (phase >= 0) & ~(self._confidence_index < 0)
         euler_rad = np.zeros((self._count, 3))
         if indexed.any():
             euler_rad[indexed] = euler_from_quaternions(quaternions_from_matrices(matrices[indexed]))
@@ -78,7 +79,11 @@ class ApexAcquisition(EdaxAcquisition):
 
     def confidence(self, kept: slice | Array) -> tuple[Array | None, str | None]:
         """The confidence index of each of the `kept` points."""
-        return self._field("CI", 1)[kept, 0], "CI"
+        return self._confidence_index[kept], "CI"
+
+    @functools.cached_property
+    def _confidence_index(self) -> Array:
+        return self._field("CI", 1)[:, 0]
 
     def _field(self, name: str, width: int) -> Array:
         """One field of every record, as floats (points, width)."""
