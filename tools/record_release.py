@@ -69,7 +69,7 @@ def _write_samples(folder: Path) -> None:
 
 
 def _write_ring_samples(folder: Path) -> None:
-    """The same for a ring dictionary, and for the result and the journal of runs with it."""
+    """Write a small ring dictionary, the result and the journal of runs with it, and what must be read from them."""
     master = load_master(simulate_master(load_structure("Ni"), folder / "master.h5", _MASTER_SETTINGS))
     (folder / "master.h5").unlink()
     rings = build_ring_dictionary(master, folder / "rings", grid=20)

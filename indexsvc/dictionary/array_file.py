@@ -49,7 +49,7 @@ class ArrayFile:
 
     Args:
         path: The file.
-        record: Its shape, dtype and checksum in the manifest.
+        record: The array's shape, dtype and checksum in the manifest.
 
     Attributes:
         mapped: The array, mapped read-only. Call `check` before reading it, and again before trusting what was read.
@@ -117,7 +117,7 @@ class ArrayFile:
         return content.view(self.mapped.dtype).reshape(self.mapped.shape)
 
     def copy_to_temporary_file(self) -> Array:
-        """The same, but mapped from a file that has no name, and that vanishes with the array or the process.
+        """A checked, read-only copy of the array, mapped from a nameless file that vanishes with it or the process.
 
         Raises:
             FormatError: The file is damaged or cannot be read.

@@ -93,8 +93,8 @@ def locate(cube: Cube, x: Any, y: Any, z: Any, at: int, places: Array, numbers: 
     Args:
         cube: The table.
         x: The directions' first components, as a vector. They may have any length.
-        y: Their second.
-        z: Their third.
+        y: The directions' second components.
+        z: The directions' third components.
         at: A multiple of 16, below `TILE`.
         places: float32 (3 × TILE,): receives each one's two coordinates and its axis.
         numbers: int32 (TILE,): receives the number of its cell.

@@ -15,7 +15,7 @@ _LARGEST_SIDE = 601  # A larger table would fall out of the processor's cache, f
 _WIDE_BLUR_DEG = 1  # From this σ on, the next, smaller limit applies.
 _LARGEST_SIDE_OF_WIDE_BLUR = 251
 _BLUR_ROTATIONS = 48  # The blur is the mean over this many rotations.
-_SEQUENCE_STEP = (0.819173, 0.671044, 0.549700)  # Its multiples, modulo 1, fill the unit cube evenly.
+_SEQUENCE_STEP = (0.819173, 0.671044, 0.549700)  # Multiples of this, modulo 1, fill the unit cube evenly.
 _DIFFERENCE_STEP_PX = 0.6  # The central differences rotate this far each way, in pixels of the grid.
 
 

@@ -104,7 +104,7 @@ class MasterPattern:
         return inverse
 
     def with_polarity(self, polarity: str) -> Self:
-        """The same crystal's pattern, with a chosen sign.
+        """The master pattern with a chosen sign.
 
         Args:
             polarity: "physical" for what a camera sees, or "emsoft" for its inverse.

@@ -253,7 +253,7 @@ class Engine:
         self._rescore(queries, shortlist, hits)
 
     def _search_gpus(self, gpus: GpuSearch, patterns: Array, hits: Hits, total_step_work: float) -> Steps[None]:
-        """The same on GPUs. While they search one batch, the CPU rescores the last and prepares the next."""
+        """Fill `hits` on the GPUs. While they search one batch, the CPU rescores the last and prepares the next."""
         options = hits.options
         name = IndexName.of(options)
         count = min(_shortlist_size(options), self.description.entries)

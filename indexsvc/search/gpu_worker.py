@@ -121,7 +121,7 @@ def _query_bytes(index: Any, count: int, nprobe: int | None) -> int:
         all_scores = 2 * 4 * index.ntotal  # float32, in two buffers
         return int(query + all_scores + 3 * _MATCH_BYTES * count)
     choosing_lists = 2 * 4 * index.nlist + 3 * _MATCH_BYTES * nprobe
-    each_list = _MATCH_BYTES * count + 4 * index.d  # its best matches and its centroid
+    each_list = _MATCH_BYTES * count + 4 * index.d  # a list's best matches and its centroid
     return int(query + choosing_lists + nprobe * each_list + _MATCH_BYTES * count)
 
 

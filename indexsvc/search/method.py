@@ -45,7 +45,7 @@ class Method(Protocol):
         """The queries in the dictionary's leading components (queries, components)."""
 
     def reduced_entries(self, ids: Array) -> Array:
-        """The same for the compensated entries that have these IDs (n,)."""
+        """The compensated entries that have these IDs (n,), in the dictionary's leading components (n, components)."""
 
     def preload(self) -> None:
         """Read into memory what the fast mode needs."""

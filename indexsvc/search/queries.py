@@ -32,7 +32,11 @@ class Compensated:
 
 @dataclass(frozen=True)
 class Searchable(Compensated):
-    """The same with `spread`, float32 (n,): the root mean square of each one's scores over the whole dictionary."""
+    """The usable patterns of a batch, compensated and ready to be searched.
+
+    Attributes:
+        spread: float32 (n,): the root mean square of each pattern's scores over the whole dictionary.
+    """
 
     spread: Array
 

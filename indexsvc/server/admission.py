@@ -33,7 +33,7 @@ class Account:
         live: Whether the last search that was admitted was live.
         patterns: The number of patterns that have been answered.
         queued_patterns: The number of patterns that are waiting or in progress.
-        queued_bytes: Their size.
+        queued_bytes: The size of the queued patterns.
         searches: The number of requests that they came in.
         streams: The number of open streams.
     """
@@ -81,7 +81,7 @@ class Admission:
             client: The client's name.
             live: Whether the patterns are being acquired now. Live work may fill the whole queue.
             patterns: The number of patterns.
-            size_bytes: Their size.
+            size_bytes: The patterns' size.
 
         Raises:
             BusyError: The client has exceeded its rate, or its queue or the server's is full.
@@ -107,7 +107,7 @@ class Admission:
         Args:
             client: The client's name.
             patterns: The number of patterns, as it was given to `admit`.
-            size_bytes: Their size, as it was given to `admit`.
+            size_bytes: The patterns' size, as it was given to `admit`.
             answered: Whether the search gave hits. If not, it is counted as dropped.
         """
         second = int(time.monotonic())

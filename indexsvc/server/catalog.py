@@ -107,7 +107,7 @@ class Catalog:
         self._stamps: dict[str, _Stamp] = {}  # For each dictionary that is served.
         self._named: dict[str, Path] = {}
         self._failures: dict[str, _Failure] = {}
-        self._changed_names: set[str] = set()  # Those that were written over, and are not served again yet.
+        self._changed_names: set[str] = set()  # Dictionaries that were written over, and are not served again yet.
         self._refreshing = threading.Lock()
         self._last_warnings: dict[str, str] = {}
         if not paths and watched is None:

@@ -97,7 +97,7 @@ class Scheduler:
 
     def __init__(self, metrics: Metrics) -> None:
         self._metrics = metrics
-        self._changed = threading.Condition()  # Its lock guards `_queues`, `_started` and `_closed`.
+        self._changed = threading.Condition()  # The condition's lock guards `_queues`, `_started` and `_closed`.
         # For live (True) and bulk (False) work, each client's tickets. A ticket stays here until it is done.
         self._queues: dict[bool, dict[str, deque[Ticket]]] = {True: {}, False: {}}
         self._started: dict[Ticket, _Batch] = {}

@@ -58,7 +58,7 @@ class Server:
 
     Attributes:
         address: The HOST:PORT on which the server listens, with the port that was picked.
-        metrics_address: The same for the metrics, or None.
+        metrics_address: The HOST:PORT on which the metrics are served, or None.
 
     Raises:
         InputError: An address is malformed, or is beyond loopback without the protection that `Security` asks for;

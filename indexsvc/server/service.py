@@ -124,7 +124,7 @@ class Service:
         return handle
 
     def _with_one_response(self, method: Callable[[Any, _Call], Message]) -> Callable[..., bytes]:
-        """The same for a method that returns a single response."""
+        """Wrap a method that returns a single response for gRPC, as `_with_responses` wraps one that streams."""
         responses = self._with_responses(lambda request, call: iter([method(request, call)]))
 
         def handle(request: Any, context: grpc.ServicerContext) -> bytes:

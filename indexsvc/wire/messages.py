@@ -52,7 +52,7 @@ def fill_array(message: pb.Array, array: Array) -> pb.Array:
         array: Little-endian uint8, uint16, int16, int32, float32 or float64, of any shape.
 
     Returns:
-        The same message.
+        `message`, filled.
     """
     message.type = _TYPE_NUMBERS[array.dtype]
     message.data = array.tobytes()

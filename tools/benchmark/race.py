@@ -80,7 +80,7 @@ def _indexsvc(work: Workspace, frames: list[Array], min_significance: float | No
 
 
 def _pyebsdindex(frames: list[Array], errors_deg: Callable[[Array], Array]) -> _Outcome:
-    """It gets a process on each core, and patterns whose background has been removed. That and tuning are not timed."""
+    """Time PyEBSDIndex, with a process on each core. Removing the background and tuning are not timed."""
     choices = list(itertools.product(*_HOUGH_SETTINGS.values()))
     runs = []
     with ProcessPoolExecutor(thread_count(), multiprocessing.get_context("spawn")) as pool:
@@ -118,7 +118,7 @@ def _hough_indexer(choice: tuple[float, ...]) -> EBSDIndexer:
 
 
 def _kikuchipy(work: Workspace, frames: list[Array]) -> _Outcome:
-    """It is given our fixed dictionary and our prepared patterns, all in one batch, which suits it best."""
+    """Time kikuchipy on our fixed dictionary and our prepared patterns, all in one batch, which suits it best."""
     dictionary = work.dictionary()
     entries = kikuchipy.signals.EBSD(dictionary.compensated(slice(None)).reshape(-1, *SQUARE_SHAPE))
     entries.xmap = CrystalMap(Rotation(np.array(dictionary.orientations)), x=np.arange(len(entries.data)))

@@ -82,8 +82,8 @@ class Specimen:
     Attributes:
         frames: uint8 (n, rows, columns), with a background and noise.
         phase: (n,): the number of each one's phase among the masters that it was made from.
-        orientation: Its quaternions (n, 4). Of overlapping grains it is the first's.
-        signal: (n,): its correlation with the clean pattern.
+        orientation: Each frame's quaternion (n, 4). Of overlapping grains it is the first's.
+        signal: (n,): each frame's correlation with the clean pattern.
     """
 
     frames: Array
@@ -125,7 +125,7 @@ def simulate(
 
 
 def lacking(searcher: Searcher, masters: Sequence[MasterPattern]) -> list[MasterPattern]:
-    """Those of the master patterns whose space group is that of no phase in the dictionary."""
+    """The master patterns whose space group is that of no phase in the dictionary."""
     groups = {phase.space_group_number for phase in searcher.description.phases}
     return [master for master in masters if master.phase.space_group_number not in groups]
 

@@ -31,8 +31,8 @@ class Contest:
 
     Attributes:
         best: The best score (n,).
-        fourth: That of the fourth peak (n,). If the list is too short to show it, the last score stands in.
-        significance: That of the best match (n,).
+        fourth: The score (n,) of the fourth peak. If the list is too short to show it, the last score stands in.
+        significance: The significance (n,) of the best match.
     """
 
     best: Array
@@ -56,7 +56,7 @@ class Evidence:
         pixels: How many pixels were matched.
         own: For n single patterns of its own phases.
         error_deg: The error (n,) of the usual estimate for those. NaN unless it is accepted with the right phase.
-        other_error_deg: The same (estimators, n) for other estimators.
+        other_error_deg: The error (estimators, n) of each other estimator for those patterns.
         departure_deg: The angle (estimators, n) of their estimates from the usual one.
         overlapping: For patterns of two grains, and of three, which should be accepted too.
         foreign: For patterns of phases that it lacks.

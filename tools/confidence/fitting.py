@@ -92,7 +92,10 @@ def rejection_loss(evidence: Sequence[Evidence], constants: RejectionConstants) 
 
 
 def rejection_errors(evidence: Sequence[Evidence], constants: RejectionConstants) -> tuple[float, float]:
-    """Those two fractions. The second includes overlapping patterns, and those too weak to beat chance."""
+    """The fraction of foreign patterns that are indexed, and the fraction of the dictionary's own that are not.
+
+    The second includes overlapping patterns, and those too weak to beat chance.
+    """
 
     def accepted(contest: Contest, chance: float) -> Array:
         is_clear = stands_out(contest.best, contest.fourth, contest.significance, chance, constants)

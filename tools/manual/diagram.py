@@ -28,11 +28,11 @@ class Convention:
     """How a program measures the pattern centre.
 
     Attributes:
-        name: Its value of `--pc-convention`.
+        name: The convention's value of `--pc-convention`.
         title: The heading of its panel.
         origin: Where x and y start, as fractions of the screen from its left and from its top.
         signs: 1 if x runs to the right, and 1 if y runs down; otherwise −1.
-        units: Those of x, y and z.
+        units: The units of x, y and z.
     """
 
     name: str

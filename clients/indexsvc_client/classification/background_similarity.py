@@ -97,8 +97,8 @@ def typical_background(moments: Array, among: Array) -> Array:
         among: bool (points,): the points to take the median of.
 
     Returns:
-        Its unit coordinates (terms,). With no point to go by, they are those of the static background, or else of the
-        dictionary's mean pattern.
+        The background's unit coordinates (terms,). With no point to go by, they are those of the static background, or
+        else of the dictionary's mean pattern.
     """
     usable = np.flatnonzero(among & np.isfinite(moments[:, 0]))
     if not len(usable):

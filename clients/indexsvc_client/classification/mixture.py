@@ -25,9 +25,9 @@ class Mode:
     """One Gaussian of a mixture.
 
     Attributes:
-        weight: Its fraction of the values.
-        mean: Its mean.
-        deviation: Its standard deviation.
+        weight: The fraction of the values that belong to the Gaussian.
+        mean: The Gaussian's mean.
+        deviation: The Gaussian's standard deviation.
     """
 
     weight: float

@@ -154,7 +154,7 @@ def fit_boundary_threshold(similarity: Array, lowest: Array) -> float | None:
 
     Args:
         similarity: The `Overlaps.mean` (points,) of the normal points. NaN is left out.
-        lowest: Their `Overlaps.lowest`.
+        lowest: The `Overlaps.lowest` (points,) of the normal points.
 
     Returns:
         The threshold; None if the map has no boundary.

@@ -60,7 +60,7 @@ class EmbeddedSearcher(Searcher):
         return self._engine.default_mode
 
     def search_with(self, patterns: ArrayLike, options: SearchOptions, *, live: bool = False) -> Hits:
-        """The same as `search`, with the options in one object.
+        """Find each pattern's best matches, as `search` does, with the options in one object.
 
         Args:
             patterns: Integers or floats (n, rows, columns) in the dictionary's shape, with the background removed.

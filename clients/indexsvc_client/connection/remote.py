@@ -123,7 +123,7 @@ class Client(Searcher):
         """Choose another of the server's dictionaries.
 
         Args:
-            dictionary: Its name on the server.
+            dictionary: The dictionary's name on the server.
 
         Returns:
             A new client on the same connection. Closing either client closes both.
@@ -150,7 +150,7 @@ class Client(Searcher):
         return _as_dict(self._call(self._link.stub.GetStatus, pb.StatusRequest()))
 
     def search_with(self, patterns: ArrayLike, options: SearchOptions, *, live: bool = False) -> Hits:
-        """The same as `search`, with the options in one object.
+        """Find each pattern's best matches, as `search` does, with the options in one object.
 
         A large batch is split into requests that fit the server's limits, and `in_flight` of them are sent at once. A
         request is repeated while the server is busy, and for up to `patience_s` while it cannot be reached.
@@ -164,7 +164,7 @@ class Client(Searcher):
             The hits, with one row for each pattern.
 
         Raises:
-            IndexsvcError: The same errors as for `search`.
+            IndexsvcError: Any of the errors that `search` lists.
         """
 
         def search_piece(piece: Array) -> Hits:

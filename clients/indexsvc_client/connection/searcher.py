@@ -43,7 +43,7 @@ class Searcher(ABC):
 
     @abstractmethod
     def search_with(self, patterns: ArrayLike, options: SearchOptions, *, live: bool = False) -> Hits:
-        """The same as `search`, with the options in one object.
+        """Find each pattern's best matches, as `search` does, with the options in one object.
 
         Args:
             patterns: Integers or floats (n, rows, columns) in the dictionary's shape, with the background removed.
@@ -54,7 +54,7 @@ class Searcher(ABC):
             The hits, with one row for each pattern.
 
         Raises:
-            IndexsvcError: The same errors as for `search`.
+            IndexsvcError: Any of the errors that `search` lists.
         """
 
     @abstractmethod

@@ -40,7 +40,7 @@ def grid_from_coordinates(x: Array, y: Array, in_micrometres: bool = True) -> Ma
 
     Args:
         x: The points' coordinates (points,) along the rows, in any order and from any origin.
-        y: Their coordinates (points,) from row to row.
+        y: The points' coordinates (points,) from row to row.
         in_micrometres: Whether the coordinates are in µm. If not, the grid has no `step_um`.
 
     Returns:

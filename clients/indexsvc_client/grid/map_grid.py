@@ -13,7 +13,7 @@ MAX_POSITION = 1_000_000
 
 #: The (row, column) offsets of the points around a point of a square grid.
 _SQUARE_OFFSETS = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))
-#: The same for a point in an even row of a hexagonal grid.
+#: The (row, column) offsets of the points around a point in an even row of a hexagonal grid.
 _HEXAGONAL_OFFSETS = ((-1, -1), (-1, 0), (0, -1), (0, 1), (1, -1), (1, 0))
 #: The distance between the rows of a regular hexagonal grid, in steps along a row.
 HEXAGONAL_ROW_SPACING = 3**0.5 / 2
@@ -33,7 +33,7 @@ def adjacent(row: Array, col: Array, hexagonal: bool) -> tuple[Array, Array]:
 
     Args:
         row: The points' rows (points,).
-        col: Their columns (points,).
+        col: The points' columns (points,).
         hexagonal: Whether odd rows are shifted right by half a step.
 
     Returns:
@@ -168,7 +168,7 @@ class MapGrid:
         return row - self.hexagonal * (row % 2), int(self.col.min())
 
     def cropped(self) -> Self:
-        """The same points, with their rows and columns counted from `corner`."""
+        """The grid with its rows and columns counted from `corner`."""
         row, col = self.corner
         return replace(self, row=self.row - row, col=self.col - col)
 

@@ -24,13 +24,13 @@ class Refined:
 
     Attributes:
         phase: int32 (n,), the number of the best solution's phase.
-        orientation: Its quaternions (n, 4), in the fundamental zone.
-        score: Its correlation (n,) with the master pattern's projection.
-        significance: That correlation (n,) in standard deviations of what the noise would give.
-        error_deg: A 95% bound (n,) on its error; see `covariance_bound_deg`.
-        probability: That (n,) its phase and variant are right, if the dictionary has the right phase.
+        orientation: The best solution's quaternions (n, 4), in the fundamental zone.
+        score: The best solution's correlation (n,) with the master pattern's projection.
+        significance: The score (n,) in standard deviations of what the noise would give.
+        error_deg: A 95% bound (n,) on the orientation's error; see `covariance_bound_deg`.
+        probability: The probability (n,) that the phase and variant are right, if the dictionary has the right phase.
         runner_up_phase: int32 (n,), the phase of the best solution on another peak.
-        runner_up_orientation: Its quaternions (n, 4).
+        runner_up_orientation: The runner-up's quaternions (n, 4).
         margin: The best solution's score less the runner-up's (n,).
     """
 
@@ -50,12 +50,12 @@ class Candidates:
     """Solutions (n, candidates) for n patterns. `Refiner` changes the arrays in place.
 
     Attributes:
-        phase: Their phase numbers. −1 is none.
-        orientation: Their quaternions (n, candidates, 4).
+        phase: The candidates' phase numbers. −1 is none.
+        orientation: The candidates' quaternions (n, candidates, 4).
         may_win: bool. The others are refined only roughly, to be the runner-up.
-        score: Their correlations; −∞ until they are refined.
-        covariance: That (n, candidates, 3, 3) of the rotation vectors of those that may win, in radians².
-        variance: What the noise gives each of their correlations.
+        score: The candidates' correlations; −∞ until they are refined.
+        covariance: The covariance (n, candidates, 3, 3) of the rotation vector, in radians², where `may_win` is set.
+        variance: The variance that the noise gives each candidate's correlation.
     """
 
     phase: Array
@@ -79,12 +79,12 @@ class Candidates:
         )
 
     def joined(self, other: Self) -> Self:
-        """These, and after them other candidates for the same patterns."""
+        """Each pattern's candidates, followed by its candidates in `other`."""
         names = [field.name for field in fields(self)]
         return replace(self, **{name: np.hstack([getattr(self, name), getattr(other, name)]) for name in names})
 
     def part(self, span: slice) -> Self:
-        """Those of some of the patterns."""
+        """The candidates of the selected patterns."""
         return replace(self, **{field.name: getattr(self, field.name)[span] for field in fields(self)})
 
     def best(self) -> tuple[Array, Array]:

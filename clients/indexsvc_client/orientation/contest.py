@@ -30,8 +30,8 @@ def settle_close_contests(
     """Correct, in place, the score of each refined candidate that is close to its pattern's best.
 
     Args:
-        candidates: Those of n patterns.
-        refiner: Simulates them.
+        candidates: The candidates of n patterns.
+        refiner: Simulates the candidates' patterns.
         prepare: The filter.
         contrast: From the numbers of some of the patterns, their `Preparer.contrast`.
         pc_shifts: As for `Refiner`.

@@ -78,7 +78,7 @@ def estimate_orientations(
 
     Args:
         ids: Dictionary IDs (n, k), best first. −1 is no match.
-        scores: Their scores (n, k).
+        scores: The matches' scores (n, k).
         table: The dictionary's orientations, as quaternions (entries, 4).
         description: The dictionary's description.
         estimator: One of `ESTIMATORS`.

@@ -36,7 +36,7 @@ class Offset:
 
     Attributes:
         sample_deg: The angle of the sample rotation.
-        sample_axis: Its axis, as a unit vector in the sample frame, rounded to two decimals.
+        sample_axis: The axis of the sample rotation, as a unit vector in the sample frame, rounded to two decimals.
         crystal_deg: The angle of the crystal rotation, which is about c.
         residual_deg: The median misorientation that is left once the offset is removed.
         determined: False if nearly all the points are one crystal, for which any difference looks constant.

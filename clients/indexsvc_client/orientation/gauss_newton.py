@@ -79,7 +79,7 @@ class Starts(NamedTuple):
     Attributes:
         rows: Which query (n,) each belongs to.
         may_win: bool (n,). The others get only a rough refinement, and no covariance or variance.
-        orientations: Their quaternions (n, 4), which are replaced by the refined ones.
+        orientations: The starting quaternions (n, 4), which are replaced by the refined ones.
         scores: Receives their correlations (n,).
         covariances: Receives the covariances (n, 3, 3) of their rotation vectors, in radians².
         variances: Receives the variance (n,) that the noise gives a correlation.
@@ -111,14 +111,14 @@ class _Work(NamedTuple):
         query: float32 (slots,): the pattern, with a length of 1 and a mean of 0.
         shift: (3,): how far its centre shifts the pixels' positions.
         model: float32 (4 × slots,): for each 16 slots, the simulated values and then their three slopes.
-        orientation: (4,): the one that was last evaluated.
-        matrix: float32 (3, 3): the same.
+        orientation: (4,): the quaternion that was last evaluated.
+        matrix: float32 (3, 3): the rotation matrix of `orientation`.
         places: For `locate`.
         numbers: For `locate`.
-        cells: int64 (TILE,): the cells that those name.
-        corners: The same as int32.
+        cells: int64 (TILE,): the cube's cells that `numbers` name.
+        corners: A view of `cells` as int32.
         sums: (5, 5): the dot products of the simulated pattern, its three slopes and the query, less their means.
-        means: (4,): those means.
+        means: (4,): the means of the simulated pattern and its three slopes.
         inverse: (3, 3): the inverse of α²·JᵀJ, where J is the slopes and α the factor that fits the query.
         step: (3,): the Gauss-Newton step.
     """
@@ -332,7 +332,7 @@ def refine_each(
 
     Args:
         smooth: The master pattern, blurred as a pixel blurs it.
-        sharp: The same with no blur.
+        sharp: The master pattern with no blur.
         pixels: The detector.
         queries: Flattened patterns (queries, rows × columns).
         shifts: float32 (queries, 3): how far each one's pattern centre shifts the pixels' positions.

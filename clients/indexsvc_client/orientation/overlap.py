@@ -42,8 +42,9 @@ class Pairs:
     Attributes:
         first: The stronger. It is as it was given, unless there is a second.
         second_phase: int32 (n,): the phase of the weaker, or −1 if there is none.
-        second_orientation: Its quaternions (n, 4), or NaN.
-        second_fraction: (n,): its part of the band contrast, up to 0.5. 0 if there is none, and NaN with no first.
+        second_orientation: The weaker crystal's quaternions (n, 4), or NaN.
+        second_fraction: (n,): the weaker's part of the band contrast, up to 0.5. 0 if there is none, and NaN with no
+            first.
     """
 
     first: Refined

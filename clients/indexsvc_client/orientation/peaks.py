@@ -81,8 +81,8 @@ def stands_out(
 
     Args:
         best: The score (n,) of each best match.
-        fourth: That of each fourth peak (n,). NaN is none.
-        significance: That of each best match (n,): its score over the spread of the pattern's scores.
+        fourth: The score (n,) of each fourth peak. NaN is none.
+        significance: The significance (n,) of each best match: its score over the spread of the pattern's scores.
         chance: The significance that a match must have to beat chance.
         constants: The thresholds.
 

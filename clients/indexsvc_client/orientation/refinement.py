@@ -33,7 +33,7 @@ class Refiner:
         mask: bool (rows, columns), True for the pixels to use.
 
     Attributes:
-        phases: Those of the master patterns.
+        phases: The phases of the master patterns.
         pixel_blur_deg: The σ of the blur that a pixel gives.
     """
 
@@ -85,8 +85,8 @@ class Refiner:
         Args:
             queries: Prepared patterns (n, rows, columns).
             phases: The phase numbers (n, candidates) of the candidates, best first. −1 is none.
-            starts: Their quaternions (n, candidates, 4).
-            scores: Their search scores (n, candidates).
+            starts: The candidates' quaternions (n, candidates, 4).
+            scores: The candidates' search scores (n, candidates).
             pc_shifts: See the class.
             variants: The near-symmetries of the phases. The default is none.
         """

@@ -42,7 +42,7 @@ def covariance_bound_deg(covariances: Array) -> Array:
     Hilferty).
 
     Args:
-        covariances: Those of the rotation vectors (n, 3, 3), in radians².
+        covariances: The covariances (n, 3, 3) of the rotation vectors, in radians².
     """
     mean_square = np.trace(covariances, axis1=1, axis2=2)
     # This is 2 / (9ν) for a χ² of ν degrees of freedom.
@@ -65,7 +65,7 @@ def grid_bound_deg(
         peak_size: How many (n,) of those matches lie on the best peak.
         pixels: The number of pixels that were matched.
         description: The dictionary's description.
-        constants: Those of the formula.
+        constants: The constants of the error bound's formula.
     """
     narrowness = 1.0
     if description.detector:
@@ -97,9 +97,9 @@ def may_be_truth(
     Args:
         peak_scores: The score of each peak (n, peaks), best first. NaN is none.
         peak_size: How many (n,) of the judged matches lie on the best peak.
-        significance: That of each best match (n,).
+        significance: The significance (n,) of each best match.
         chance: The significance that a match must have to beat chance.
-        constants: Those of the formula.
+        constants: The constants of the error bound's formula.
 
     Returns:
         bool (n, peaks − 1), for the peaks after the first.

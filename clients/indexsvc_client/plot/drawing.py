@@ -81,7 +81,7 @@ def _raster(frame: Frame, grid: MapGrid, rgb: Array) -> Array:
     """The map as a uint8 RGBA image, which is transparent where there is no point."""
     stride = (frame.rows // _MAX_RASTER_SIDE + 1, frame.cols // _MAX_RASTER_SIDE + 1)
     cells = frame.cells(grid.row, grid.col, rgb, stride)
-    if not frame.hexagonal or max(frame.rows, frame.cols) > _MAX_SHARP_SIDE:  # Those hexagons are too small to be seen.
+    if not frame.hexagonal or max(frame.rows, frame.cols) > _MAX_SHARP_SIDE:  # Hexagons would be too small to see.
         return cells
     pixels = max(_HEXAGONS_SIDE // max(frame.rows, frame.cols) // 2, 1) * 2  # to a step
     x = (np.arange(frame.cols * pixels + pixels // 2) + 0.5) / pixels - 0.5

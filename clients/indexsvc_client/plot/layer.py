@@ -52,7 +52,7 @@ class Layer:
         title: What it shows.
         rgb: uint8 (points, 3).
         swatches: The single colours of its key.
-        scale: Its colour bar, if it shows numbers.
+        scale: The colour bar, if the layer shows numbers.
         ipf_phases: The numbers of the phases whose IPF colour keys it needs.
     """
 

@@ -13,7 +13,7 @@ def plot_profile(result: IndexResult, start: tuple[int, int], end: tuple[int, in
     Args:
         result: An indexed map.
         start: The row and the column at which the line begins.
-        end: Those at which it ends.
+        end: The row and the column at which the line ends.
 
     Returns:
         A matplotlib figure, as from `plot_ipf`. The curves break where a point is not indexed or the phase changes.

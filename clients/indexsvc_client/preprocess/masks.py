@@ -13,10 +13,10 @@ from indexsvc_client.preprocess.binning import bin_patterns, check_binnable, che
 _DARK_FRACTION = 0.1
 #: A region outside the screen must reach this many corners. One chance patch in a corner is not a screen's edge.
 _MIN_CORNERS = 2
-#: It must also hold this fraction of the frame, and this many pixels.
+#: A region outside the screen must hold this fraction of the frame, and this many pixels.
 _MIN_OUTSIDE_FRACTION = 0.02
 _MIN_OUTSIDE_PIXELS = 8
-#: If it takes more than this fraction of the largest circle, the frame is mostly dark, and shows no screen's edge.
+#: If the outside takes more than this fraction of the largest circle, the frame is mostly dark, and shows no edge.
 _MAX_CIRCLE_FRACTION = 0.4
 #: A bin counts as wholly inside a mask above this mean, which allows for rounding.
 _WHOLE_BIN = 0.999

@@ -35,7 +35,7 @@ class Row:
     Attributes:
         number: The row's number on the map.
         col: The points' columns (n,), ascending.
-        vectors: Their prepared patterns, as float32 unit vectors (n, rows × columns). An unusable pattern is zero.
+        vectors: The prepared patterns, as float32 unit vectors (n, rows × columns). An unusable pattern is zero.
         noise: The fraction (n,) of each pattern's variance that is noise. It is 1 until `estimate_noise` sets it.
     """
 

@@ -18,7 +18,7 @@ _WORKING_SIDE = 64
 _SMALLEST_SIDE = 40
 #: The circle's middle lies within this fraction of the shorter side from the frame's, along each axis.
 _MAX_OFFSET = 0.08
-#: Its radius is at least this fraction of the shorter side.
+#: The circle's radius is at least this fraction of the shorter side.
 _MIN_RADIUS = 0.42
 #: How many points are taken around each quarter of a circle.
 _POINTS_PER_QUARTER = 24

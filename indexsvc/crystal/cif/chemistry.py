@@ -40,7 +40,7 @@ def site_elements(symbol: str, label: str, present: Collection[str]) -> dict[str
 
     Args:
         symbol: The site's _atom_site_type_symbol, or "" if it has none.
-        label: Its _atom_site_label.
+        label: The site's _atom_site_label.
         present: The elements in the file's formula, which decide between readings. Empty if there is no formula.
 
     Returns:

@@ -59,7 +59,7 @@ class Block:
         return values[0] if values else ""
 
     def number(self, *tags: str) -> float:
-        """The same value as `text` gives, as a number; NaN if it is missing or not a number."""
+        """The value of the first of these tags that has one, as a number; NaN if it is missing or not a number."""
         return parse_number(self.text(*tags) or None)
 
     def rows(self, prefix: str, *names: str) -> list[dict[str, str]]:

@@ -159,7 +159,7 @@ def _default_b_warning(labels: list[str]) -> str:
 
 
 def _on_hexagonal_axes(structure: Structure) -> Structure:
-    """The same structure, moved from rhombohedral axes to hexagonal ones."""
+    """The structure, moved from rhombohedral axes to hexagonal ones."""
     phase = structure.phase
     hexagonal_basis = phase.basis @ np.linalg.inv(_TO_HEXAGONAL)
     a, _, c = np.linalg.norm(hexagonal_basis, axis=0).round(5).tolist()

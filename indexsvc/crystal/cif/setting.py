@@ -28,7 +28,7 @@ def read_settings(data: Block, lattice: Lattice, override: str | None) -> tuple[
 
     Args:
         data: The file's data block.
-        lattice: Its cell, in Å and degrees.
+        lattice: The crystal's cell, in Å and degrees.
         override: A symbol or number to use in place of all that the file says of its symmetry, or None.
 
     Returns:

@@ -45,7 +45,7 @@ _BANDWIDTH_PER_GRID = 1.2
 _CAP_RADIUS_DEG = 57.0
 #: The σ of the master pattern's blur, in spacings of the cap. It keeps finer detail from aliasing.
 _BLUR_SPACINGS = 0.23
-#: The same for the coarse level, where it also widens each peak.
+#: The σ of the blur for the coarse level, in spacings of the cap. There it also widens each peak.
 _COARSE_BLUR_SPACINGS = 0.55
 #: The coarse level's directions are this many times as far apart.
 _COARSE_FACTOR = 2.0

@@ -55,7 +55,7 @@ class Waves(NamedTuple):
 
     Attributes:
         vectors: The reflections (3, n), in 1/Å.
-        offsets: Their places (n,) in the tables.
+        offsets: The reflections' places (n,) in the tables.
         curvature: πλg² (n,), the part of A[g, g] that comes from the curvature of the Ewald sphere.
         incident_coupling: The square (n,) of each reflection's coupling to the incident beam, direct or not.
         coupling: The complex table of A, off its diagonal.

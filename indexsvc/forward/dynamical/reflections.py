@@ -24,7 +24,7 @@ class Reflections:
         vectors: float32 reciprocal lattice vectors (3, n), in 1/Å in the crystal frame. The first is zero.
         offsets: int32 (n,), each reflection's place in the tables, counted from their middle.
         elastic: The complex64 table of structure factors from `elastic_factor`, divided by the cell's volume in Å³.
-        absorptive: The same from `absorptive_factor`.
+        absorptive: The table of structure factors from `absorptive_factor`, with the type and scale of `elastic`.
         sources: The table of the atoms, weighted by Z² as in Rutherford's law and smeared by their thermal vibration.
             It is scaled so that their mean over the cell is 1.
     """

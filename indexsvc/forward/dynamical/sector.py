@@ -17,7 +17,7 @@ class Sector:
     """The pixels that have to be simulated, for a phase's master pattern with `side` pixels across a hemisphere.
 
     Attributes:
-        directions: Their float32 unit vectors (n, 3) in the crystal frame.
+        directions: The pixels' float32 unit vectors (n, 3) in the crystal frame.
     """
 
     def __init__(self, phase: Phase, side: int) -> None:

@@ -14,7 +14,7 @@ from indexsvc.forward.master import MAX_SIDE, Energies, MasterPattern, state_rec
 
 #: The attribute "format" of the master patterns that indexsvc writes in this layout.
 FORMAT = "indexsvc master pattern"
-#: Their attribute "format_version".
+#: The attribute "format_version" of the master patterns that indexsvc writes.
 FORMAT_VERSION = 1
 
 _HISTOGRAM = "EMData/MCOpenCL/accum_e"  # The Monte Carlo counts, by exit direction and energy.

@@ -38,7 +38,7 @@ class MasterFileContents:
         patterns: float32 (energies, 2, side, side).
         energies_kev: The exit energies (energies,), ascending in even steps to the beam's.
         counts_by_direction: The backscattered electrons (energies, n, n), on the sample's Lambert square.
-        counts_by_depth: The same electrons (energies, depths, m, m), by depth too.
+        counts_by_depth: The backscattered electrons (energies, depths, m, m), by depth and direction.
         depth_step: The step between those depths, in Å.
         incident_electrons: How many electrons the Monte Carlo simulation followed.
         sample_tilt_deg: The tilt of the sample in that simulation.
@@ -64,8 +64,8 @@ def check_replaceable(path: PathLike) -> None:
     """Refuse an output path before any work is done for it.
 
     Raises:
-        StorageError: Its folder cannot be written.
-        InputError: It holds anything but a master pattern from indexsvc.
+        StorageError: The output's folder cannot be written.
+        InputError: The path holds anything but a master pattern from indexsvc.
     """
     check_writable(path)
     if Path(path).exists() and not has_hdf5_format(path, FORMAT):

@@ -30,7 +30,7 @@ from indexsvc.search.steps import Steps
 # The fast mode at effort 1. The number of seeds scales with the effort, and the others with its fourth root.
 _SEEDS_PER_ROOT_DIRECTION = 0.35  # Lower symmetry has more chance peaks. This gives a cubic phase 12 seeds.
 _PROMISING_FRACTION = 0.58  # A seed's neighbours are always scored if it has this fraction of the best seed's score.
-_REACH = 0.9  # Those of any direction are scored if it has this fraction of the worst score that is kept.
+_REACH = 0.9  # Any direction's neighbours are scored if it has this fraction of the worst score that is kept.
 _TRUSTED_SIGNIFICANCE = 7.0  # A walk that ends below this may have missed a better peak.
 _FEWEST_SEEDS = 12
 _MIN_SEEDS = 2  # at any effort

@@ -139,7 +139,7 @@ def state_from_map(scan: Scan, map_file: MapFile) -> None:
 
 
 def in_scan_order(grid: MapGrid) -> MapGrid:
-    """The same points row by row, as their patterns are stored."""
+    """The grid with its points sorted row by row, as their patterns are stored."""
     order = np.lexsort((grid.col, grid.row))
     return replace(grid, row=grid.row[order], col=grid.col[order])
 

@@ -28,7 +28,7 @@ _MAP_ID_BYTES = slice(42, 58)
 _READABLE_VERSIONS = (1, 3, 4)
 #: A file is taken for EDAX's only if its version is below this.
 _VERSION_LIMIT = 32
-#: It must also have its first pattern before this byte.
+#: A file is taken for EDAX's only if its first pattern starts before this byte.
 _OFFSET_LIMIT = 1 << 16
 
 

@@ -18,7 +18,7 @@ _POSITION_NAME = re.compile(r"(.*)x([0-9]{1,12})[_ -]?y([0-9]{1,12})([^0-9]*)", 
 _NUMBER = re.compile(r"([0-9]{1,18})")
 #: The end of the text before a number that is a row.
 _ROW_LABEL = re.compile(r"(?<![a-z])(r|row|y|line)[_ =-]?$", re.IGNORECASE)
-#: The same for a column.
+#: The end of the text before a number that is a column.
 _COLUMN_LABEL = re.compile(r"(?<![a-z])(c|col|column|x)[_ =-]?$", re.IGNORECASE)
 #: Text that only separates two numbers.
 _SEPARATOR = re.compile(r"[\W_]+|x", re.IGNORECASE)
@@ -43,7 +43,7 @@ class Series(NamedTuple):
     kind: Literal["running", "position", "pair"]
 
     def swapped(self) -> "Series":
-        """The same images, with their two numbers exchanged and sorted again."""
+        """The series with each image's two numbers exchanged, and sorted again."""
         order = np.lexsort(self.numbers.T)
         return Series([self.names[number] for number in order], self.numbers[order, ::-1], self.kind)
 

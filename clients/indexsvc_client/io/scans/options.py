@@ -62,6 +62,6 @@ class ScanOptions:
             images: Numbers (..., rows, columns), as they are stored.
 
         Returns:
-            The same shape and type. They are unchanged unless `flip` or `invert_contrast` is set.
+            The images, in their own shape and type. They are unchanged unless `flip` or `invert_contrast` is set.
         """
         return corrected(images, self.flip, self.invert_contrast)

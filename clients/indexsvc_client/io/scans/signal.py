@@ -39,7 +39,7 @@ def signal_scan(signal: Any, options: ScanOptions) -> Scan:
 
     Raises:
         InputError: The signal is not one of images.
-        FormatError: Its shape or type is not that of patterns, or they do not fill the map.
+        FormatError: The signal's shape or type is not that of patterns, or they do not fill the map.
     """
     if signal.axes_manager.signal_dimension != 2 or hasattr(signal, "hemisphere"):
         raise InputError(f"The {type(signal).__name__} is not a scan: it does not hold a pattern for each point.")

@@ -12,7 +12,7 @@ def edax_geometry(stars: Iterable[float | None], angles_deg: Iterable[float | No
         angles_deg: The sample's tilt, and the camera's elevation and azimuth.
 
     Returns:
-        Those of `Detector`'s arguments that follow, by name, with "pc" in EDAX's convention.
+        The arguments of `Detector` that these values give, by name, with "pc" in EDAX's convention.
     """
     x_star, y_star, z_star = stars
     sample_tilt_deg, elevation_deg, azimuth_deg = angles_deg

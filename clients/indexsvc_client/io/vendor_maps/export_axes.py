@@ -59,7 +59,7 @@ class ExportedPhase:
 
     Attributes:
         original: The phase that was indexed.
-        phase: The same crystal on the exported axes. Its Laue class and cell are right, but its space group may be a
+        phase: The crystal on the exported axes. Its Laue class and cell are right, but its space group may be a
             stand-in.
         space_group_number: The number of its space group, or 0 if no number stands for it on these axes.
         new_axes: The exported a, b and c in terms of the original ones, such as "c, a, b"; empty if they are the same.

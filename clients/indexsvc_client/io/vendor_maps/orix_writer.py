@@ -42,7 +42,7 @@ def write_orix(
     Args:
         path: The new file.
         grid: A grid with no holes, from `writing.filled_grid`.
-        unit: That of its step: "um" or "px".
+        unit: The unit of the grid's step: "um" or "px".
         phases: The phases, in the order of their numbers.
         points: "phase" and "euler_rad", with a row for each point of `grid`. The angles are on the exported axes. Any
             other arrays become the map's properties.

@@ -24,7 +24,7 @@ def detector_geometry(
         lens_distortion: Oxford's coefficient of radial distortion.
 
     Returns:
-        Those of `Detector`'s camera angles that follow, by name, and notes on what could not be used.
+        The camera angles of `Detector` that these values give, by name, and notes on what could not be used.
     """
     notes = []
     if lens_distortion:

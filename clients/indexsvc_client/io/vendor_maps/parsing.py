@@ -34,7 +34,7 @@ def read_numbers(path: PathLike, text: str, start: int, min_columns: int, has_na
 
     Args:
         path: The file, for messages.
-        text: Its whole text.
+        text: The file's whole text.
         start: The character at which the table begins.
         min_columns: How many columns the format needs.
         has_names: Whether words may follow those columns, such as a phase's name. They are skipped.

@@ -47,7 +47,7 @@ class Acquisition(ABC):
 
     Attributes:
         notes: Sentences on what was left out, gathered as the methods are called.
-        warnings: The same, for what may change the answer.
+        warnings: Sentences on what may change the answer, gathered as the methods are called.
     """
 
     #: The name of the format.

@@ -52,7 +52,7 @@ class NewMap:
 
 
 def own_columns(points: Mapping[str, Array]) -> dict[str, Array]:
-    """Those of a result's arrays that go into a copy under their own names."""
+    """The arrays of a result that go into a copy as extra columns, by the columns' names."""
     return {OWN_PREFIX + name: points[array] for name, array in _OWN_COLUMNS.items() if array in points}
 
 
@@ -67,7 +67,7 @@ def write_copy(
     Args:
         path: The new file.
         group: The scan's group, in a file that is open for reading.
-        layout: Its layout.
+        layout: The vendor's layout of that group.
         new: The new map.
         unchanged: bool (stored points,): where the map is still the vendor's, which keeps its measures of quality.
         patterns: Whether to copy the patterns.

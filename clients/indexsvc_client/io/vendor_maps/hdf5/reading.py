@@ -30,7 +30,7 @@ LAYOUTS: tuple[type[Acquisition], ...] = (
 
 #: The search for scans goes this many groups deep.
 _MAX_DEPTH = 5
-#: It goes no deeper once it has found this many groups.
+#: The search for scans goes no deeper once it has found this many groups.
 _MAX_GROUPS = 20_000
 
 
