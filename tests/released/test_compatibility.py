@@ -6,10 +6,25 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from indexsvc.crystal import load_structure, misorientation_deg
 from indexsvc.dictionary import open_dictionary
 from indexsvc.forward import Detector, load_master
+from indexsvc.forward.dynamical import MasterSettings, simulate_master
 from indexsvc.search import MODES
-from indexsvc_client import embed, for_detector, load_result
+from indexsvc_client import (
+    DictionaryChangedError,
+    Geometry,
+    Job,
+    Run,
+    SearchOptions,
+    Settings,
+    Update,
+    check_series,
+    embed,
+    embed_phases,
+    for_detector,
+    load_result,
+)
 from indexsvc_client.calibration import load_calibrated_detector
 from tests.helpers import run
 from tools.interface import broken
@@ -83,3 +98,46 @@ def test_the_result_and_the_journal_of_a_ring_dictionary_open_whole(of_rings):
     np.testing.assert_array_equal(result.sources.masters, of_rings["masters"])
     assert result.run_record.geometry.detector.pc == tuple(of_rings["pc"])
     np.testing.assert_array_equal(load_result("unfinished.h5.partial").euler_rad, of_rings["journal_euler_rad"])
+
+
+def test_a_journal_is_resumed(expected):
+    settings = Settings(search=SearchOptions(k=8, mode="exact"), refine=True, min_significance=0)
+    job = Job(expected["patterns"].reshape(4, 5, 12, 14), settings=settings, out="unfinished.h5", resume=True)
+    events = []
+    with embed("dictionary", "cpu") as searcher:
+        result = Run(job, searcher, on_event=events.append).execute()
+    assert [len(event.row) for event in events if isinstance(event, Update)] == [5, 15]
+    np.testing.assert_array_equal(result.euler_rad[:5], expected["result_euler_rad"][:5])
+    np.testing.assert_array_equal(result.pc, np.tile(result.detector.pc, (20, 1)))
+
+
+@pytest.mark.long
+def test_runs_of_a_phase_that_had_another_fingerprint_are_resumed(tmp_path, monkeypatch):
+    """Release 4f083ba made these from nickel with the settings below. Its fingerprints were those of the numbers."""
+    shutil.unpack_archive(HERE / "unfinished-by-name.zip", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    for kv in (10, 12):
+        simulate_master(
+            load_structure("Ni"), f"{kv}.h5", MasterSettings(voltage_kv=kv, side=101, energies=2, electrons=100_000)
+        )
+    finished = load_result("result.h5")
+    settings = Settings(geometry=Geometry(pc=(0.5, 0.3, 0.7)))
+
+    def resumed(name, searcher):
+        events = []
+        result = Run(
+            Job("scan.npy", settings=settings, out=name, resume=True), searcher, on_event=events.append
+        ).execute()
+        return result, [len(event.row) for event in events if isinstance(event, Update)]
+
+    with embed_phases("12.h5", grid=50) as other_voltage, pytest.raises(DictionaryChangedError, match="voltage"):
+        resumed("refined.h5", other_voltage)
+    with embed_phases("10.h5", grid=50) as searcher:
+        assert searcher.description.fingerprint != finished.run_record.dictionary.fingerprint
+        check_series(["result.h5", "refined.h5", "unrefined.h5"], searcher, settings)
+        result, batches = resumed("refined.h5", searcher)
+        apart_deg = misorientation_deg(result.orientations, finished.orientations, result.phases[0].symmetry)
+        assert batches == [10, 10] and apart_deg.max() < 0.05
+        result, batches = resumed("unrefined.h5", searcher)  # Settings of one's own did not refine then.
+        assert batches == [10, 10] and result.refined_score is None
+        assert resumed("result.h5", searcher)[1] == []

@@ -1,13 +1,12 @@
 """A result in other programs' formats."""
 
 import logging
-import re
 from pathlib import Path
 
 import numpy as np
 
 from indexsvc.errors import InputError
-from indexsvc.files import PathLike, first_bytes, is_same_file
+from indexsvc.files import PathLike, is_same_file
 from indexsvc.guard import OutputKind
 from indexsvc_client.exports.limits import ORIX_SUFFIXES, warn_of_limits, warn_of_new_axes, warn_of_scan_rotation
 from indexsvc_client.exports.original import COPIED_LAYOUTS, find_original
@@ -23,7 +22,7 @@ from indexsvc_client.exports.vendor_copy import write_vendor_copy
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.vendor_maps import ang_writer, ctf_writer, orix_writer
 from indexsvc_client.io.vendor_maps.export_axes import on_file_axes, on_usual_axes
-from indexsvc_client.io.vendor_maps.hdf5.copying import is_hdf5_export
+from indexsvc_client.io.vendor_maps.own_exports import is_export
 from indexsvc_client.io.vendor_maps.writing import map_title
 from indexsvc_client.result.origin import is_ours
 from indexsvc_client.result.result import IndexResult
@@ -32,11 +31,6 @@ _log = logging.getLogger(__name__)
 
 #: The endings of the exports that are HDF5 files.
 HDF5_SUFFIXES = (*ORIX_SUFFIXES, *COPIED_LAYOUTS)
-
-
-def is_export(path: PathLike) -> bool:
-    """Whether a map's file was written by `export_result`."""
-    return re.search(rb"(SCANID: |Prj)\tindexsvc", first_bytes(path, 1 << 16)) is not None or is_hdf5_export(path)
 
 
 MAP_EXPORT = OutputKind("a map from indexsvc", is_export)

@@ -88,7 +88,7 @@ def _h5oina_limits(exported: ExportedPhase) -> Iterator[str]:
 
 
 def _laue_limits(exported: ExportedPhase, suffix: str) -> Iterator[str]:
-    """Those of the formats that state only a Laue class."""
+    """The limits of the formats that state only a Laue class."""
     original = exported.original
     phase = exported.phase
     if len(original.symmetry) < len(original.laue_symmetry):

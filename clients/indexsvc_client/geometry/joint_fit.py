@@ -52,7 +52,7 @@ _RCOND = 1e-6
 
 
 def binned_detector(detector: Detector, mask: Array) -> Detector:
-    """The same geometry, in the shape of `mask`."""
+    """A detector's geometry in the shape of `mask`."""
     return replace(detector, shape=(mask.shape[0], mask.shape[1]))
 
 
