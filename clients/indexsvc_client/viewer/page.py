@@ -10,7 +10,7 @@ import numpy as np
 from indexsvc_client.analysis.profile import misorientation_profile
 from indexsvc_client.plot.decisions import decisions, spelled_out
 from indexsvc_client.viewer.images import pattern_uri
-from indexsvc_client.viewer.loopback import LoopbackServer, Query, Reply
+from indexsvc_client.viewer.loopback import Query, Reply
 from indexsvc_client.viewer.maps import Maps
 from indexsvc_client.viewer.result_maps import asked_thresholds
 
@@ -36,6 +36,8 @@ class Page:
         subject: str,
         wording: Callable[[str], str],
     ) -> None:
+        from indexsvc_client.viewer.server import LoopbackServer  # Starlette and uvicorn are slow to import.
+
         self.maps = maps
         self._state = state
         self._wording = wording
