@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from indexsvc.arrays import Array
+from indexsvc_client.io.vendor_maps.phase_palette import PHASE_PALETTE
 
 #: The black of a point that is not indexed.
 NOT_INDEXED = (0, 0, 0)
@@ -18,8 +19,6 @@ CLASS_COLOURS = np.array([NOT_INDEXED, (255, 245, 215), (140, 81, 10), (117, 112
 #: One row for each `Origin`.
 ORIGIN_COLOURS = np.array([(0, 90, 80), (190, 225, 215), (170, 170, 60)], np.uint8)
 
-# The colours of the first six phases. They stay distinct under the common kinds of colour blindness.
-_PHASE_PALETTE = np.array([[0, 114, 178], [230, 159, 0], [0, 158, 115], [204, 121, 167], [86, 180, 233], [213, 94, 0]])
 # Each time that the palette is used up, it is repeated at this fraction of its brightness.
 _REPEAT_BRIGHTNESS = 0.65
 # Irrational steps in hue, saturation and value, so that grains with consecutive numbers differ clearly.
@@ -43,9 +42,9 @@ def colour_table(colormap: str) -> Array:
 
 def phase_colours(count: int) -> Array:
     """Colours (1 + count, 3): black for points that are not indexed, and then one for each phase."""
-    repeat, position = np.divmod(np.arange(count), len(_PHASE_PALETTE))
+    repeat, position = np.divmod(np.arange(count), len(PHASE_PALETTE))
     brightness = _REPEAT_BRIGHTNESS**repeat
-    return np.vstack([NOT_INDEXED, _PHASE_PALETTE[position] * brightness[:, None]]).astype(np.uint8)
+    return np.vstack([NOT_INDEXED, np.array(PHASE_PALETTE)[position] * brightness[:, None]]).astype(np.uint8)
 
 
 def grain_colours(count: int) -> Array:

@@ -199,7 +199,7 @@ export class MapView {
     for (const [strokeStyle, lineWidth] of [["#000", 4], ["#fff", 2]]) Object.assign(pen, { strokeStyle, lineWidth }).stroke();
   }
 
-  // Its length is 1, 2 or 5 times a power of ten.
+  // The bar's length is 1, 2 or 5 times a power of ten. plot/drawing.py has the same rule, for figures.
   #drawScaleBar() {
     const step = this.frame.step_um?.[0] ?? 1;
     const longest = Math.max(SCALE_BAR_PX / this.zoom, this.frame.step_um ? 0 : 1) * step;
@@ -214,6 +214,7 @@ export class MapView {
 }
 
 // The number of the cell at a place, or −1 outside the frame. Odd rows of hexagons are half a step to the right.
+// `nearest_hexagon` in plot/frame.py has the same rule, for figures. This one runs for each pixel at every zoom.
 function cellAt({ rows, cols, hexagonal }, x, y) {
   let row = Math.floor(hexagonal ? y : y + 0.5);
   let col = Math.floor(x + 0.5);

@@ -11,6 +11,7 @@ from indexsvc_client.io.vendor_maps import ctf_writer, writing
 from indexsvc_client.io.vendor_maps.export_axes import ExportedPhase, axes_note
 from indexsvc_client.io.vendor_maps.hdf5.common import DATA, HEADER
 from indexsvc_client.io.vendor_maps.hdf5.copying import NewMap, own_columns
+from indexsvc_client.io.vendor_maps.phase_palette import PHASE_PALETTE
 
 # The format's error codes.
 _NOT_ANALYSED = 0
@@ -24,8 +25,6 @@ _MEASURED = (
 )
 #: AZtec's cleaned map, which MTEX reads in preference to the scan's own, and its pictures of maps.
 _STALE = ("Data Processing", "Layered Image")
-#: The colours of the phases, in turn.
-_COLOURS = ((0, 114, 178), (230, 159, 0), (0, 158, 115), (204, 121, 167), (86, 180, 233), (213, 94, 0))
 
 
 def h5oina_map(group: h5py.Group, phases: list[ExportedPhase], points: dict[str, Array]) -> NewMap:
@@ -83,7 +82,7 @@ def _phase_datasets(number: int, exported: ExportedPhase) -> dict[str, Array]:
         "Lattice Angles": np.radians([cell[3:]]).astype(np.float32),
         "Laue Group": np.array([ctf_writer.laue_number(exported.phase)], np.int32),
         "Space Group": np.array([exported.space_group_number], np.int32),
-        "Color": np.array([_COLOURS[(number - 1) % len(_COLOURS)]], np.uint8),
+        "Color": np.array([PHASE_PALETTE[(number - 1) % len(PHASE_PALETTE)]], np.uint8),
     }
 
 
