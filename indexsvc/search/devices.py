@@ -27,7 +27,8 @@ class Devices:
         float16: Keep the exact mode's entries on the GPUs in half precision, which halves their memory. The scores
             still come from the entries at full precision, on the CPU.
         optional: The GPUs were found, not asked for. The default mode then stays fast, and a search falls back to the
-            CPU, with a logged warning, if the GPUs fail or have no room for it.
+            CPU, with a logged warning, if the GPUs fail or have no room for it. Exact searches stay on the CPU
+            until there are enough of them to pay for loading the GPUs. A search of no patterns loads them at once.
 
     Example:
         >>> from indexsvc.search import Devices

@@ -17,6 +17,7 @@ from indexsvc.dictionary.rings.dictionary import RingDictionary
 from indexsvc.errors import DeviceError
 from indexsvc.search.devices import Devices, warn_of_fallback
 from indexsvc.search.flat import flat_vectors
+from indexsvc.search.gpu_payoff import GpuPayoff
 from indexsvc.search.gpu_search import GpuSearch, IndexName
 from indexsvc.search.ivf import Ivf, ivf_shortlist, ivf_vectors
 from indexsvc.search.method import FixedMethod, Method
@@ -69,7 +70,8 @@ class Engine:
 
     Attributes:
         dictionary: The dictionary.
-        device: "cpu" or "gpu": where the exact and ivf modes run. `Hits.device` tells if one search fell back.
+        device: "cpu" or "gpu": where the exact and ivf modes run. `Hits.device` tells if one search ran on the CPU
+            all the same.
         default_mode: The mode for options that name none, in compensated space. It is "fast", which is the quickest,
             unless GPUs were asked for: then it is "exact", which uses them.
 
@@ -108,6 +110,7 @@ class Engine:
         self._method: Method = (
             RingMethod(dictionary) if isinstance(dictionary, RingDictionary) else FixedMethod(dictionary)
         )
+        self._payoff = GpuPayoff(self._method.queries_per_gpu_load)
         self._ivf = Ivf(dictionary, self._method.reduced_entries)
 
     @property
@@ -181,7 +184,7 @@ class Engine:
         options = self.resolve(options)
         hits = Hits.blank(len(checked), options, "cpu")
         total_step_work = step_work * thread_count()
-        if self._gpus and options.mode != "fast" and IndexName.of(options) not in self._left_to_cpu:
+        if self._gpus and self._suits_gpus(options, len(checked)):
             try:
                 yield from self._search_gpus(self._gpus, checked, hits, total_step_work)
                 return replace(hits, device="gpu")
@@ -196,7 +199,17 @@ class Engine:
                 self._search_fast(checked[batch], hits[batch])
             else:
                 yield from self._search_by_shortlist(checked[batch], hits[batch], total_step_work)
+        if options.mode == "exact":
+            self._payoff.note_search_ended()
         return hits
+
+    def _suits_gpus(self, options: SearchOptions, patterns: int) -> bool:
+        """Whether a search of this many patterns should go to the GPUs."""
+        if options.mode == "fast" or IndexName.of(options) in self._left_to_cpu:
+            return False
+        if options.mode == "exact" and self._gpus_optional:
+            return self._payoff.wants_gpus(options.space, patterns)
+        return True
 
     def _leave_to_cpu(self, name: IndexName, error: DeviceError) -> None:
         """Search one index on the CPU from now on."""

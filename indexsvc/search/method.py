@@ -24,7 +24,13 @@ class Method(Protocol):
     """The parts of a search that depend on how a dictionary holds its entries. Several threads may call them at once.
 
     `queries` are always those that the same method made, and are `Searchable`.
+
+    Attributes:
+        queries_per_gpu_load: About how many queries one core searches exactly in the time that it takes to load the
+            entries onto a GPU. Both times grow in proportion to the dictionary.
     """
+
+    queries_per_gpu_load: int
 
     def queries(self, patterns: Array) -> tuple[Any, Array]:
         """The queries of patterns (n, rows, columns), and the mean similarity (n,) of every pattern, usable or not."""
@@ -53,6 +59,8 @@ class Method(Protocol):
 
 class FixedMethod:
     """The `Method` of a dictionary for one detector."""
+
+    queries_per_gpu_load = 128
 
     def __init__(self, dictionary: Dictionary) -> None:
         self._dictionary = dictionary

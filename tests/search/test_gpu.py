@@ -1,16 +1,20 @@
 """FAISS's real host code on stand-in GPUs: defaults, memory and threads. test_modes.py has it against brute force."""
 
 import gc
+import itertools
 import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
 from indexsvc.errors import DeviceError, InputError
-from indexsvc.search import Devices, Engine, SearchOptions, check_gpu, gpu, gpu_count, gpu_search
+from indexsvc.search import Devices, Engine, SearchOptions, check_gpu, gpu, gpu_count, gpu_payoff, gpu_search
 from indexsvc.search.gpu_worker import SCRATCH_BYTES
+from indexsvc.server import Server
+from indexsvc_client import Settings, connect, embed, index_scan
 from tests.helpers import assert_same_hits, noisy_patterns, refused, run, wait_until
 from tests.search.stand_in import HANG
 
@@ -62,7 +66,47 @@ def test_a_gpu_that_is_only_found_leaves_fast_the_default_and_is_not_loaded_for_
     assert (hits.options.mode, hits.device) == ("fast", "cpu")
     assert_same_hits(hits, Engine(small).search(patterns))
     assert [card.peak for card in machine.cards] == [0, 0]
-    assert engine.search(patterns, EXACT).device == "gpu"
+
+
+@pytest.mark.parametrize(("name", "count"), [("small", 256), ("small_rings", 4096)])
+@pytest.mark.parametrize("options", [EXACT, RAW])
+def test_a_gpu_that_is_only_found_is_not_loaded_for_an_audits_worth_of_patterns(request, machine, name, count, options):
+    dictionary = request.getfixturevalue(name)
+    patterns = np.resize(dictionary.patterns(np.arange(8)), (count, *dictionary.description.shape))
+    assert Engine(dictionary, Devices.choose("auto")).search(patterns, options).device == "cpu"
+    assert [card.peak for card in machine.cards] == [0, 0]
+
+
+def test_a_gpu_that_is_only_found_takes_a_large_search_and_then_small_ones(small, machine, monkeypatch):
+    monkeypatch.setattr(gpu_payoff, "thread_count", lambda: 1)
+    engine = Engine(small, Devices.choose("auto"))
+    patterns = noisy_patterns(small, 300)
+    assert [engine.search(part, EXACT).device for part in (patterns, patterns[:1])] == ["gpu", "gpu"]
+    assert engine.search(patterns[:1], RAW).device == "cpu"
+
+
+@pytest.mark.parametrize(("pause_s", "last_device"), [(0.1, "gpu"), (60, "cpu")])
+def test_small_searches_add_up_to_a_gpu_only_without_pauses(small, machine, monkeypatch, pause_s, last_device):
+    monkeypatch.setattr(gpu_payoff, "thread_count", lambda: 1)
+    monkeypatch.setattr(gpu_payoff, "monotonic", itertools.count(0, pause_s).__next__)
+    engine = Engine(small, Devices.choose("auto"))
+    patterns = noisy_patterns(small, 100)
+    assert [engine.search(patterns, EXACT).device for _ in range(3)] == ["cpu", "cpu", last_device]
+
+
+@pytest.mark.parametrize("is_served", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_an_audit_leaves_a_found_gpu_empty_and_an_exact_run_uses_it(small, machine, tmp_path, is_served):
+    scan = tmp_path / "scan.npy"
+    np.save(scan, noisy_patterns(small, 48).reshape(6, 8, *small.description.shape))
+    with ExitStack() as stack:
+        if is_served:
+            server = stack.enter_context(Server([small.path], "127.0.0.1:0", devices=Devices.choose("auto")))
+        searcher = stack.enter_context(connect(server.address) if is_served else embed(small))
+        fast = index_scan(scan, searcher).run_record
+        assert (fast.device, fast.audit.points) == ("cpu", 32)
+        assert [card.peak for card in machine.cards] == [0, 0]
+        assert index_scan(scan, searcher, Settings(search=EXACT)).run_record.device == "gpu"
+        assert searcher.search_with(np.load(scan)[0], EXACT).device == "gpu"
 
 
 def test_gpus_that_are_asked_for_search_by_default_and_share_the_entries(small, machine):

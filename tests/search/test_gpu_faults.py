@@ -90,7 +90,7 @@ def test_an_old_card_is_left_out_beside_a_new_one_unless_it_is_named(small, cold
 def test_the_cpu_finishes_a_search_whose_card_fails(small, stand_ins, caplog, fault):
     engine = Engine(small, Devices.choose("auto"))
     patterns = noisy_patterns(small, 300)
-    assert engine.search(patterns[:1], EXACT).device == "gpu"
+    assert engine.search(patterns[:0], EXACT).device == "gpu"
     steps = engine.steps(patterns, EXACT, 1e9)
     next(steps)
     stand_ins.cards[1].fault = fault
