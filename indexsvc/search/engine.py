@@ -18,7 +18,7 @@ from indexsvc.errors import DeviceError
 from indexsvc.search.devices import Devices, warn_of_fallback
 from indexsvc.search.flat import flat_vectors
 from indexsvc.search.gpu_payoff import GpuPayoff
-from indexsvc.search.gpu_search import GpuSearch, IndexName
+from indexsvc.search.gpu_search import MAX_IVF_SHORTLIST, GpuSearch, IndexName
 from indexsvc.search.ivf import Ivf, ivf_shortlist, ivf_vectors
 from indexsvc.search.method import FixedMethod, Method
 from indexsvc.search.queries import Searchable
@@ -207,9 +207,9 @@ class Engine:
         """Whether a search of this many patterns should go to the GPUs."""
         if options.mode == "fast" or IndexName.of(options) in self._left_to_cpu:
             return False
-        if options.mode == "exact" and self._gpus_optional:
-            return self._payoff.wants_gpus(options.space, patterns)
-        return True
+        if options.mode == "ivf":
+            return _shortlist_size(options) <= MAX_IVF_SHORTLIST
+        return not self._gpus_optional or self._payoff.wants_gpus(options.space, patterns)
 
     def _leave_to_cpu(self, name: IndexName, error: DeviceError) -> None:
         """Search one index on the CPU from now on."""

@@ -15,6 +15,10 @@ from indexsvc.search.flat import entry_vectors
 from indexsvc.search.gpu import Gpu, GpuIndex, NoRoomError
 from indexsvc.search.request import SearchOptions
 
+#: The longest shortlist that a GPU can take from an inverted file. For a longer one, FAISS's kernel fills CUDA's 48 KiB
+#: of shared memory with its queues, has none left for the scales of the 8-bit codes, and aborts its process.
+MAX_IVF_SHORTLIST = 512
+
 _KEPT_INDEXES = 6  # for each dictionary, if there is room
 _PAGE_BYTES = 1 << 28  # of a page in float32. It passes through the working memory, with its float16 copy.
 _MAX_PAGE = 65_536  # entries. FAISS scores this many in one tile.

@@ -196,12 +196,12 @@ def test_memory_that_runs_out_during_loading_is_all_given_back(small, machine, m
 @pytest.mark.long
 def test_a_wide_ivf_search_keeps_within_the_working_memory(small, machine):
     engine = Engine(small, Devices.choose(gpus=[0]))
-    options = SearchOptions(k=400, mode="ivf", nlist=512, nprobe=512)
-    patterns = noisy_patterns(small, 64)  # At once they would take 64 × 512 × 2,048 × 12 bytes, which is 0.8 GB.
+    options = SearchOptions(k=85, mode="ivf", nlist=2048, nprobe=2048)
+    patterns = noisy_patterns(small, 64)  # At once they would take 64 × 2,048 × 510 × 12 bytes, which is 0.8 GB.
     engine.search(patterns[:0], options)
     loaded = machine.cards[0].used
     hits = engine.search(patterns, options)
-    assert machine.cards[0].peak == loaded
+    assert hits.device == "gpu" and machine.cards[0].peak == loaded
     np.testing.assert_array_equal(hits.ids, Engine(small).search(patterns, options).ids)
 
 

@@ -51,6 +51,17 @@ def test_ivf_approaches_brute_force_as_nprobe_grows(small, truth, devices, space
     assert recalls[0] < recalls[1] < recalls[2] and recalls[2] > 0.97
 
 
+@pytest.mark.parametrize(("k", "fits_a_gpu"), [(85, True), (86, False), (2048, False)])
+def test_ivf_finds_any_number_of_matches(small, truth, devices, k, fits_a_gpu):
+    engine = Engine(small, devices)
+    options = SearchOptions(k=k, mode="ivf", nlist=8, nprobe=8)
+    patterns = noisy_patterns(small, 4)
+    hits = engine.search(patterns, options)
+    assert recall(hits.ids, np.argsort(-truth.scores(patterns))[:, :k]) > 0.9
+    assert hits.device == engine.search(patterns[:0], options).device
+    assert hits.device == ("gpu" if devices.gpus and fits_a_gpu else "cpu")
+
+
 def test_a_short_ivf_list_is_padded_and_never_read_as_the_last_entry(small):
     hits = Engine(small).search(noisy_patterns(small, 4), SearchOptions(k=100, mode="ivf", nlist=256, nprobe=1))
     assert (hits.ids[:, 0] >= 0).all() and (hits.ids[:, -1] == -1).all()

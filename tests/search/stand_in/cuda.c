@@ -18,6 +18,7 @@
 #include <unistd.h>
 
 enum { MAX_CARDS = 2, MAX_KERNELS = 1 << 14, MAX_BLOCKS = 1 << 16, WARP = 32, MAX_THREADS = 1024 };
+enum { MAX_SHARED_MEMORY = 48 << 10 }; /* bytes for a block, unless its kernel has asked for more */
 enum { OK = 0, INVALID_VALUE = 1, OUT_OF_MEMORY = 2, NO_DEVICE = 100, INVALID_DEVICE = 101, NO_KERNEL_IMAGE = 209 };
 enum { CRASH = -1, HANG = -2, WRONG_ANSWERS = -3 }; /* faults that are not CUDA's error numbers */
 
@@ -99,7 +100,7 @@ typedef struct { /* the start of CUDA 12's cudaDeviceProp */
 int cudaGetDeviceProperties_v2(Properties *properties, int number) {
     Card *card = &machine()->cards[number];
     *properties = (Properties){
-        .name = "Stand-in", .memory = card->total, .shared_memory = 48 << 10, .warp = WARP, .threads = MAX_THREADS,
+        .name = "Stand-in", .memory = card->total, .shared_memory = MAX_SHARED_MEMORY, .warp = WARP, .threads = MAX_THREADS,
         .grid = {INT32_MAX, 65535, 65535}, .major = card->capability / 10, .minor = card->capability % 10,
         .multiprocessors = 1};
     return OK;
@@ -110,7 +111,7 @@ int cudaDeviceGetAttribute(int *value, int attribute, int number) {
     int capability = machine()->cards[number].capability;
     switch (attribute) {
     case MAX_GRID_X: *value = INT32_MAX; break;
-    case SHARED_MEMORY: *value = 48 << 10; break;
+    case SHARED_MEMORY: *value = MAX_SHARED_MEMORY; break;
     case MAJOR: *value = capability / 10; break;
     case MINOR: *value = capability % 10; break;
     default: *value = MAX_THREADS;
@@ -358,8 +359,10 @@ void __cudaRegisterFunction(void **handle, const void *stub, char *device_functi
 
 typedef struct { unsigned x, y, z; } Extent;
 static Extent pushed_grid, pushed_block;
+static size_t pushed_shared_memory;
 
-unsigned __cudaPushCallConfiguration(Extent grid, Extent block) {
+unsigned __cudaPushCallConfiguration(Extent grid, Extent block, size_t shared_memory) {
+    pushed_shared_memory = shared_memory;
     pushed_grid = grid;
     pushed_block = block;
     return OK;
@@ -367,7 +370,7 @@ unsigned __cudaPushCallConfiguration(Extent grid, Extent block) {
 int __cudaPopCallConfiguration(Extent *grid, Extent *block, size_t *shared_memory, void **stream) {
     *grid = pushed_grid;
     *block = pushed_block;
-    *shared_memory = 0;
+    *shared_memory = pushed_shared_memory;
     *stream = NULL;
     return OK;
 }
@@ -379,7 +382,17 @@ int cudaFuncGetAttributes(void *attributes) {
 }
 int cudaOccupancyMaxActiveBlocksPerMultiprocessorWithFlags(int *blocks_at_once) { *blocks_at_once = 1; return OK; }
 
-int cudaLaunchKernel(const void *stub, Extent grid, Extent block, void **arguments) {
+/* The shared memory that the scan of a list declares: a queue of scores and places for each warp. The block's threads
+ * and the queue's length are template arguments, which follow the metric in the kernel's name. */
+static size_t declared_shared_memory(const char *name) {
+    const char *metric = strstr(name, "18ivfInterleavedScanI") ? strstr(name, "DistanceE") : NULL;
+    int threads, queue;
+    if (!metric) return 0;
+    if (sscanf(metric, "DistanceELi%dELi%dE", &threads, &queue) != 2) abort();
+    return threads / WARP * queue * (sizeof(float) + sizeof(int64_t));
+}
+
+int cudaLaunchKernel(const void *stub, Extent grid, Extent block, void **arguments, size_t shared_memory) {
     if (health()) return last_error;
     if (touch()->capability < 70) return remember(NO_KERNEL_IMAGE);
     if (!grid.x || !grid.y || grid.y > 65535 || block.x * block.y * block.z > MAX_THREADS)
@@ -387,6 +400,7 @@ int cudaLaunchKernel(const void *stub, Extent grid, Extent block, void **argumen
     const char *name = "a kernel that was never registered";
     for (int i = 0; i < kernel_count; i++)
         if (kernels[i].stub == stub) name = kernels[i].name;
+    if (declared_shared_memory(name) + shared_memory > MAX_SHARED_MEMORY) return remember(INVALID_VALUE);
     for (size_t i = 0; i < sizeof COMPUTED / sizeof *COMPUTED; i++)
         if (strstr(name, COMPUTED[i].name_part)) {
             COMPUTED[i].compute(arguments);
