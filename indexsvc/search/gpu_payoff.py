@@ -6,7 +6,6 @@ from time import monotonic
 
 from indexsvc.compiled import thread_count
 
-_AUDIT_PATTERNS = 256  # the most that an audit takes by default. They never earn gigabytes of a GPU, on any CPU.
 _PAUSE_S = 5.0  # Searches that are further apart than this are separate jobs, so a server's audits do not add up.
 
 
@@ -38,8 +37,7 @@ class GpuPayoff:
                 self._patterns.clear()
             self._last_busy = now
             self._patterns[space] += patterns
-            break_even = max(self._queries_per_load * thread_count(), _AUDIT_PATTERNS)
-            if not patterns or self._patterns[space] > break_even:
+            if not patterns or self._patterns[space] > self._queries_per_load * thread_count():
                 self._paid_spaces.add(space)
             return space in self._paid_spaces
 

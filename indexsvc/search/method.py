@@ -60,7 +60,7 @@ class Method(Protocol):
 class FixedMethod:
     """The `Method` of a dictionary for one detector."""
 
-    queries_per_gpu_load = 128
+    queries_per_gpu_load = 256
 
     def __init__(self, dictionary: Dictionary) -> None:
         self._dictionary = dictionary

@@ -52,7 +52,7 @@ class RingQueries(Searchable):
 class RingMethod:
     """The `Method` of a ring dictionary."""
 
-    queries_per_gpu_load = 8192  # A GPU needs the entries expanded, and the CPU searches their spectra.
+    queries_per_gpu_load = 100_000  # A GPU needs the entries expanded, and the CPU searches their spectra.
 
     def __init__(self, dictionary: RingDictionary) -> None:
         self._dictionary = dictionary
