@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 
 import indexsvc_client
-from indexsvc.dictionary import build_dictionary, build_ring_dictionary
+from indexsvc.dictionary import build_dictionary, build_ring_dictionary, open_dictionary
 from indexsvc.forward import Detector, circular_mask, load_master
 from indexsvc.server import Server
 from indexsvc_client.simulation import Microstructure, SimulatedScan
 from tests.helpers import run
 from tests.oracles import NICKEL_MASTER, NICKEL_SCAN
+
+pytest_plugins = ["tests.workers", "tests.oracle_kernels", "tests.repeated_searches"]
 
 
 def pytest_addoption(parser):
@@ -29,6 +31,14 @@ def pytest_collection_modifyitems(config, items):
         return
     config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("long")])
     items[:] = [item for item in items if not item.get_closest_marker("long")]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_faiss_thread():
+    """FAISS has a BLAS of its own, whose threads spin on busy cores. Our kernels and child processes keep them all."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("indexsvc.search.faiss_setup.thread_count", lambda: 1)
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -63,10 +73,10 @@ def master():
 
 
 @pytest.fixture(scope="session")
-def own_nickel(store):
+def own_nickel(made_once):
     """The file of a master pattern that indexsvc simulated."""
-    run("master", "Ni", "--out", store / "ni.h5", "--side", 201, "--energies", 6, "--electrons", 200_000)
-    return store / "ni.h5"
+    command = "master", "Ni", "--side", 201, "--energies", 6, "--electrons", 200_000
+    return made_once("ni.h5", lambda path: run(*command, "--out", path))
 
 
 @pytest.fixture(scope="session")
@@ -77,9 +87,10 @@ def small(master, store):
 
 
 @pytest.fixture(scope="session")
-def fine(master, store):
+def fine(master, made_once):
     """Fine enough for the lattice walk and for orientations."""
-    return build_dictionary(master, Detector((32, 32), (0.45, 0.25, 0.7)), store / "fine", grid=84)
+    detector = Detector((32, 32), (0.45, 0.25, 0.7))
+    return open_dictionary(made_once("fine", lambda path: build_dictionary(master, detector, path, grid=84)))
 
 
 @pytest.fixture(scope="session")
@@ -112,10 +123,10 @@ def reference(scan_file, searcher):
 
 
 @pytest.fixture(scope="session")
-def nickel(store):
+def nickel(made_once):
     """The folder of a dictionary for kikuchipy's real nickel scan."""
-    run("build", "--master", NICKEL_MASTER, "--like", NICKEL_SCAN, "--out", store / "nickel", "--grid", 56)
-    return store / "nickel"
+    command = "build", "--master", NICKEL_MASTER, "--like", NICKEL_SCAN, "--grid", 56
+    return made_once("nickel", lambda path: run(*command, "--out", path))
 
 
 @pytest.fixture(scope="session")
