@@ -22,7 +22,7 @@ def worst_error(scan, out, *options):
         return orix_error_deg(file["euler_rad"][()], stored_nickel_euler()).max()
 
 
-@pytest.mark.parametrize("mode", ["exact", "ivf", "fast"])
+@pytest.mark.parametrize("mode", ["exact", pytest.param("ivf", marks=pytest.mark.long), "fast"])
 def test_every_mode_through_a_server(nickel, tmp_path, mode):
     with Server([nickel], "127.0.0.1:0") as server:
         assert worst_error(NICKEL_SCAN, tmp_path / "r.h5", "--server", server.address, "--search", mode) < 1.5

@@ -166,6 +166,7 @@ extending._Intrinsic = extending.Renamed  # numba itself needs it to compile.
     assert project.saved()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("change", OTHER_NUMBAS)
 def test_a_numba_whose_cache_cannot_be_controlled_compiles_without_it(project, change, capfd):
     assert project.run(OTHER_NUMBAS[change] + CALL) == [4]

@@ -79,7 +79,12 @@ def test_fast_scans_a_coarse_dictionary(small, truth):
 
 @pytest.mark.parametrize(
     ("signal", "grains", "effort", "min_same_best", "min_recall"),
-    [(0.8, 1, 1, 0.995, 0.97), (0.8, 2, 1, 0.98, 0.92), (0.3, 1, 1, 0.96, 0.6), (0.3, 1, 4, 0.99, 0.8)],
+    [
+        (0.8, 1, 1, 0.995, 0.97),
+        pytest.param(0.8, 2, 1, 0.98, 0.92, marks=pytest.mark.long),
+        pytest.param(0.3, 1, 1, 0.96, 0.6, marks=pytest.mark.long),
+        pytest.param(0.3, 1, 4, 0.99, 0.8, marks=pytest.mark.long),
+    ],
 )
 def test_the_walk_finds_what_exact_search_finds(fine, signal, grains, effort, min_same_best, min_recall):
     assert FastSearch(fine).walks(20)
@@ -94,7 +99,9 @@ def test_the_walk_finds_what_exact_search_finds(fine, signal, grains, effort, mi
     assert (np.diff(fast.scores, axis=1) <= 0).all()
 
 
-@pytest.mark.parametrize("mode", ["exact", "ivf", "fast"])
+@pytest.mark.parametrize(
+    "mode", [pytest.param("exact", marks=pytest.mark.long), pytest.param("ivf", marks=pytest.mark.long), "fast"]
+)
 def test_an_answer_does_not_depend_on_its_batch(fine, mode):
     patterns = np.concatenate([noisy_patterns(fine, 30), noisy_patterns(fine, 30, signal=0.2)])
     engine = Engine(fine)

@@ -30,6 +30,7 @@ def test_no_mode_is_invented(master, searcher, grains, signal):
     assert (result.pixel_class == PixelClass.GRAIN_BOUNDARY).any() == (grains > 1)
 
 
+@pytest.mark.long
 def test_anomalies_in_a_single_crystal_make_no_boundaries(master, searcher):
     scan = SimulatedScan(
         master,

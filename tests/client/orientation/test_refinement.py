@@ -70,7 +70,7 @@ def test_the_real_nickel_patterns_with_their_own_centres(nickel, tmp_path, live)
 
 
 @pytest.mark.parametrize("refine", [False, True])
-@pytest.mark.parametrize("signal", [0.4, 0.7])
+@pytest.mark.parametrize("signal", [pytest.param(0.4, marks=pytest.mark.long), 0.7])
 def test_the_bound_covers_most_errors_and_not_all(clean, searcher, signal, refine):
     result = index_scan(noisy(clean, signal), searcher, Settings(refine=refine))
     assert result.indexed.mean() > 0.97
@@ -97,6 +97,7 @@ def test_the_bound_of_a_covariance_against_sampling(sigmas):
     assert bound[0] == pytest.approx(np.degrees(np.percentile(lengths, 95)), rel=0.025)
 
 
+@pytest.mark.long
 def test_the_second_grain_is_the_runner_up(clean, searcher):
     result = index_scan(clean[:100] + 0.75 * clean[100:200], searcher, REFINE)
     second = orix_error_deg(result.runner_up_euler_rad, euler_from_quaternions(TRUTH[100:200]))

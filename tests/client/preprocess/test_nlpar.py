@@ -25,6 +25,7 @@ def fraction_right(result, grain, master):
     return np.mean(misorientation_deg(result.orientations, GRAINS[grain], master.phase.symmetry) < 2)
 
 
+@pytest.mark.long
 def test_weak_patterns_become_indexable(sharp_map, searcher, master):
     grain, patterns = sharp_map
     assert fraction_right(index_scan(patterns(0.15), searcher), grain, master) < 0.3

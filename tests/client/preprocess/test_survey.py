@@ -51,6 +51,7 @@ def test_a_bad_start_changes_nothing_for_the_other_points(bands, searcher, spoil
     np.testing.assert_array_equal(result.euler_rad[count:], good.euler_rad[count:])
 
 
+@pytest.mark.long
 def test_corrected_patterns_are_not_corrected_again_for_one_odd_one(bands, searcher):
     patterns = 128 + 20 * bands
     patterns[0] = STATIC

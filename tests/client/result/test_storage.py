@@ -61,6 +61,7 @@ def test_unusable_patterns_are_not_indexed_and_spare_the_rest(scan_file, searche
     np.testing.assert_array_equal(result.euler_rad[5:], reference.euler_rad[5:])
 
 
+@pytest.mark.long
 def test_a_scan_that_matches_nothing_says_so(scan_file, searcher):
     shuffled = np.random.default_rng(0).permutation(np.load(scan_file)[:8], axis=3)
     result = index_scan(shuffled, searcher)

@@ -113,7 +113,7 @@ def test_a_centre_that_moves_is_warned_of_whether_or_not_the_file_says_so(projec
 @pytest.mark.parametrize(
     ("stored", "options", "advice"),
     [
-        (lambda images: images[..., ::-1, :], {"flip": "vertical"}, "`flip='vertical'`"),
+        pytest.param(lambda images: images[..., ::-1, :], {"flip": "vertical"}, "`flip='vertical'`", marks=long),
         pytest.param(lambda images: images[..., ::-1], {"flip": "horizontal"}, "`flip='horizontal'`", marks=long),
         pytest.param(lambda images: images[..., ::-1, ::-1], {"flip": "both"}, "`flip='both'`", marks=long),
         pytest.param(lambda images: -images, {"invert_contrast": True}, "Add `invert_contrast=True`", marks=long),

@@ -20,6 +20,7 @@ def test_a_signal_brings_its_step(scan_file, searcher):
     assert result.grid.shape == (4, 44)
 
 
+@pytest.mark.long
 def test_a_dask_array_is_read_lazily_and_gives_the_same(scan_file, searcher):
     patterns = np.load(scan_file)[:4]
     expected = index_scan(patterns, searcher)

@@ -132,6 +132,7 @@ def test_patterns_that_were_taken_survive_a_failed_search(searcher, reference, p
         assert_same_result(indexer.finish(), reference)
 
 
+@pytest.mark.long
 def test_another_scan_is_not_resumed_and_starting_afresh_keeps_the_old_points_until_it_ends(
     unfinished, searcher, scan_file
 ):

@@ -25,7 +25,7 @@ def noisy(master, truth):
     ("number", "cell", "group"),
     [
         (194, (2.95, 2.95, 4.68, 90, 90, 120), "D6"),
-        (62, (4.8, 10.2, 6.0, 90, 90, 90), "D2"),
+        pytest.param(62, (4.8, 10.2, 6.0, 90, 90, 90), "D2", marks=pytest.mark.long),
         pytest.param(136, (4.6, 4.6, 2.96, 90, 90, 90), "D4", marks=pytest.mark.long),
     ],
     ids=["hexagonal", "orthorhombic", "tetragonal"],

@@ -167,6 +167,7 @@ def test_a_small_offset_is_kept_and_named(scan_file, searcher, vendor):
     assert "lie a median of 2." in warning or "lie a median of 1.9" in warning
 
 
+@pytest.mark.long
 def test_a_phase_that_disagrees_is_never_taken(scan_file, searcher, vendor, polycrystal):
     other = (polycrystal.grain == polycrystal.grain[0]) & (vendor.phase >= 0)
     two = replace(
