@@ -32,7 +32,8 @@ def exit_status(folder, source):
     (folder / "test_it.py").write_text(source)
     command = [sys.executable, "-m", "pytest", "-c", ROOT / "pyproject.toml", "-p", "tests.workers", "-n", "2", folder]
     options = ["--rootdir", folder, "--basetemp", folder / "temporary"]
-    return subprocess.run([*command, *options], cwd=folder, env=os.environ | {"PYTHONPATH": str(ROOT)}).returncode
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "PYTEST_ADDOPTS": ""}
+    return subprocess.run([*command, *options], cwd=folder, env=environment).returncode
 
 
 @pytest.mark.parametrize("crashing", [["gw1"], ["gw0", "gw1"]], ids=["one", "both"])
