@@ -98,7 +98,7 @@ def command(
     settings = Settings(search=SearchOptions(k=k, space=space), geometry=rings.stated())
     job = rings.job(path, source, scan_options, background=read_background(background, scan_options))
     trials = functools.partial(usual_trials, efforts=effort, nlists=nlist, nprobes=nprobe, space=space)
-    with reporting() as progress, open_scan(path, scan_options) as scan, opener(job, source)() as searcher:
+    with reporting() as progress, open_scan(path, scan_options) as scan, opener(job, source, progress)() as searcher:
         study = compare_searches(
             scan, searcher, trials, settings, sample=sample, background=job.background, mask=job.mask, progress=progress
         )

@@ -58,7 +58,7 @@ def command(
         if len(names) > MAX_PHASES:
             raise InputError(f"That is {len(names)} phases. At most {MAX_PHASES} can be tried at once.")
         job = replace(rings, phases=names).job(path, source, scan_options)
-        with opener(job, source)() as searcher:
+        with opener(job, source, progress)() as searcher:
             static = read_background(background, scan_options)
             identified = identify_phases(
                 scan, searcher, geometry, points=points, background=static, mask=job.mask, progress=progress

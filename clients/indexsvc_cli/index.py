@@ -110,7 +110,7 @@ def command(
         open_scan(path, scan_options).close()
 
     with ExitStack() as resources:
-        with reporting():
+        with reporting() as progress:
             job = rings.job(
                 paths[0],
                 source,
@@ -124,7 +124,7 @@ def command(
                 **part.arguments(),
             )
             # These serve the whole series.
-            searcher = resources.enter_context(opener(job, source)())
+            searcher = resources.enter_context(opener(job, source, progress)())
             if resume and is_series:
                 check_series(targets, searcher, job.settings)
             cluster = resources.enter_context(_start_cluster(scheduler, opener(job, source))) if scheduler else None

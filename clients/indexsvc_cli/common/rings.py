@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import click
 
+from indexsvc.progress import Progress, silent
 from indexsvc_cli.common.geometry import GeometryOptions, geometry_options
 from indexsvc_cli.common.masks import drawn_mask
 from indexsvc_cli.common.masters import (
@@ -66,7 +67,7 @@ class RingOptions:
         )
 
 
-def opener(job: Job, source: SearcherOptions) -> Callable[[], Searcher]:
+def opener(job: Job, source: SearcherOptions, progress: Progress = silent) -> Callable[[], Searcher]:
     """What opens a job's dictionary: on the server, or else in the process that calls it, whatever its folder."""
     names = tuple(map(str, cast(tuple[str, ...], job.phases)))
     if source.server or not names:
@@ -77,6 +78,7 @@ def opener(job: Job, source: SearcherOptions) -> Callable[[], Searcher]:
         kv=job.kv,
         polarity=job.polarity,
         both_hands=job.both_hands,
+        progress=progress,
         **vars(source.devices),
     )
 
