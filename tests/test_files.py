@@ -54,7 +54,8 @@ def test_scans_are_opened(tmp_path, interrupted):
 
 
 def test_journals_are_read(tmp_path, reference, interrupted):
-    journal = Journal(tmp_path / "r.partial", reference.run_record, "replace")
+    journal = Journal(tmp_path / "r")
+    journal.begin(reference.run_record, None)
     journal.append({"row": np.zeros(2, np.int32), "col": np.arange(2, dtype=np.int32)})
     journal.close(keep=True)
     assert read_journal(tmp_path / "r.partial").points["col"].tolist() == [0, 1]

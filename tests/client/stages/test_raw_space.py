@@ -46,7 +46,7 @@ def test_a_background_that_the_dictionary_lacks_costs_points_but_makes_none_wron
     assert result.indexed.mean() < 0.5 and [found.code for found in result.findings] == ["raw_background"]
 
     # A slighter shade misleads only some of the raw matches, so there are points to hold to the truth.
-    slight = ix.index_scan(clean * np.linspace(0.2, 1, 32), searcher, RAW)
+    slight = ix.index_scan((clean + 8 * clean.mean()) * np.linspace(0.3, 1, 32), searcher, RAW)
     assert 5 <= slight.indexed.sum() <= 35 and errors(slight, 40).max() < 3
 
 

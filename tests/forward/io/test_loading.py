@@ -49,6 +49,7 @@ def test_the_coarsest_pattern_of_every_point_group_opens(tmp_path, side):
             sample_tilt_deg=70.0,
             min_spacing=0.5,
             settings={},
+            recipe="noise",
         )
         write_master(tmp_path / "m.h5", contents)
         correlations.append(symmetry_correlation(load_master(tmp_path / "m.h5")))

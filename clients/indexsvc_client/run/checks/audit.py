@@ -33,8 +33,14 @@ def audited(result: IndexResult, scan: Scan, pipeline: Pipeline) -> IndexResult:
     is_there, patterns = read_points(scan, result.row[points], result.col[points], setup.shape)
     if not is_there.any():
         return result
-    pc_shifts = pipeline.pc_shifts(result.row[points[is_there]], result.col[points[is_there]])
-    found = pipeline.match(patterns, pc_shifts).columns
+    points = points[is_there]
+    pc_shifts = pipeline.pc_shifts(result.row[points], result.col[points])
+    if setup.settings.nlpar_radius or pipeline.record.geometry:  # The stored answers are of averages, or amended.
+        found = pipeline.match(patterns, pc_shifts).columns
+    else:
+        arrays = result.arrays
+        names = ("phase", "euler_rad", "neighbor_ids")
+        found = {name: arrays.get(f"unrefined_{name}", arrays[name])[points] for name in names}
     exact = pipeline.match(patterns, pc_shifts, SearchOptions(k=options.k, mode="exact", space=options.space)).columns
 
     audit, _ = compare_answers(found, exact, result.phases)

@@ -303,7 +303,7 @@ def test_refusals_name_their_cause(tmp_path, name, content, cause):
 def test_a_file_that_is_being_written_suggests_following_it(tmp_path, content):
     path = tmp_path / "s.up1"
     path.write_bytes(content)
-    with pytest.raises(FormatError, match="still being written, use `follow_scan"):
+    with pytest.raises(FormatError, match="still being written, use `follow=True"):
         open_scan(path)
     os.utime(path, (1, 1))
     with pytest.raises(FormatError) as refusal:
@@ -317,7 +317,7 @@ def test_an_hdf5_file_that_its_writer_has_open_suggests_following_it(tmp_path):
         file.flush()
         shutil.copyfile(tmp_path / "s.h5", tmp_path / "open.h5")  # The copy has the writer's mark too.
     os.utime(tmp_path / "open.h5", (1, 1))
-    with pytest.raises(FormatError, match="still being written, use `follow_scan"):
+    with pytest.raises(FormatError, match="still being written, use `follow=True"):
         open_scan(tmp_path / "open.h5")
 
 
