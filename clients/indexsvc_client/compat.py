@@ -1,5 +1,6 @@
 """Released ways to start a run, as thin wrappers around `Job` and `Run`. Nothing else in the package imports them."""
 
+import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -8,7 +9,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from indexsvc.arrays import Array, Shape
-from indexsvc.errors import InputError
+from indexsvc.errors import CancelledError, InputError
 from indexsvc.files import PathLike
 from indexsvc.progress import Progress, silent
 from indexsvc_client.connection import Searcher
@@ -24,9 +25,10 @@ from indexsvc_client.result.columns import Columns
 from indexsvc_client.result.journal import Journal
 from indexsvc_client.result.record import RunRecord, ScanRecord
 from indexsvc_client.result.result import IndexResult
-from indexsvc_client.result.sameness import check_same_run
+from indexsvc_client.result.sameness import check_same_run, may_be_simulated_again
 from indexsvc_client.result.sources import Sources
 from indexsvc_client.result.storage import check_result_path
+from indexsvc_client.run.amendment import amended_points
 from indexsvc_client.run.cluster import Cluster
 from indexsvc_client.run.events import Event, Progressed, Started, Update
 from indexsvc_client.run.finish import analyzed, finish, save
@@ -40,6 +42,8 @@ from indexsvc_client.stages.pipeline import Pipeline
 from indexsvc_client.stages.settings import Settings
 from indexsvc_client.stages.setup import Setup
 from indexsvc_client.stages.stage import PatternWork
+
+_log = logging.getLogger(__name__)
 
 
 def index_scan(
@@ -142,7 +146,10 @@ def follow_scan(
     job = replace(job, reference=reference, follow=True, idle_s=idle_s, out=out, resume=resume)
     run = Run(job, searcher, on_event=_calling(progress, on_start, on_update))
     run._cancelled = stop or run._cancelled
-    return run.execute()
+    try:
+        return run.execute()
+    except CancelledError as error:
+        raise error.__cause__ or InputError("No pattern has been indexed.") from None
 
 
 def _calling(
@@ -242,7 +249,11 @@ class Indexer:
         journal = None if out is None else Journal(out)
         try:
             if journal and journal.earlier and journal.earlier.record and existing == "resume":
-                check_same_run(journal.path, journal.earlier.record, pipeline.record)
+                begun = journal.earlier.record
+                if may_be_simulated_again(begun, pipeline.record.dictionary):  # There is no scan to test that on.
+                    _log.warning("%s does not record its voltage. It is taken to be that of this run.", journal.path)
+                    begun = replace(begun, dictionary=pipeline.record.dictionary)
+                check_same_run(journal.path, begun, pipeline.record)
             elif journal and journal.earlier and existing == "refuse":
                 raise InputError(
                     f"{journal.path} holds {journal.stored:,} points of an unfinished run. Resume it, or delete it."
@@ -435,7 +446,8 @@ class Indexer:
             The result, with a warning if the map is incomplete.
         """
         self._take_record()
-        return self._with_own_values(analyzed(self._indexing, points or self.points(), cut_short))
+        points = points or amended_points(self.points(), self._indexing.pipeline, None, silent)
+        return self._with_own_values(analyzed(self._indexing, points, cut_short))
 
     def save(self, result: IndexResult, *, cut_short: bool = False) -> None:
         """End the run, and write its result to `out`. The journal stays if any point is lacking, or the write fails.

@@ -1,6 +1,7 @@
 """What releases offered and stored. `python -m tools.record_release` wrote the files beside this one."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from indexsvc.search import MODES
 from indexsvc_client import (
     DictionaryChangedError,
     Geometry,
+    Indexer,
     Job,
     Run,
     SearchOptions,
@@ -24,6 +26,7 @@ from indexsvc_client import (
     embed_phases,
     for_detector,
     load_result,
+    save_result,
 )
 from indexsvc_client.calibration import load_calibrated_detector
 from tests.helpers import run
@@ -111,6 +114,16 @@ def test_a_journal_is_resumed(expected):
     np.testing.assert_array_equal(result.pc, np.tile(result.detector.pc, (20, 1)))
 
 
+def test_a_journal_without_centres_is_resumed_twice(expected):
+    settings = Settings(search=SearchOptions(k=8, mode="exact"), refine=True, min_significance=0)
+    patterns = expected["patterns"].reshape(4, 5, 12, 14)
+    with embed("dictionary", "cpu") as searcher:
+        with Indexer(searcher, settings, grid=(4, 5), out="unfinished.h5", existing="resume") as indexer:
+            assert len(list(indexer.run([([3], [4], patterns[3, 4:])]))) == 1
+        result = Run(Job(patterns, settings=settings, out="unfinished.h5", resume=True), searcher).execute()
+    np.testing.assert_array_equal(result.pc, np.tile(result.detector.pc, (20, 1)))
+
+
 @pytest.mark.long
 def test_runs_of_a_phase_that_had_another_fingerprint_are_resumed(tmp_path, monkeypatch):
     """Release 4f083ba made these from nickel with the settings below. Its fingerprints were those of the numbers."""
@@ -130,14 +143,26 @@ def test_runs_of_a_phase_that_had_another_fingerprint_are_resumed(tmp_path, monk
         ).execute()
         return result, [len(event.row) for event in events if isinstance(event, Update)]
 
-    with embed_phases("12.h5", grid=50) as other_voltage, pytest.raises(DictionaryChangedError, match="voltage"):
+    with (
+        embed_phases("12.h5", grid=50) as other_voltage,
+        pytest.raises(DictionaryChangedError, match="most likely had 20 kV"),
+    ):
         resumed("refined.h5", other_voltage)
     with embed_phases("10.h5", grid=50) as searcher:
         assert searcher.description.fingerprint != finished.run_record.dictionary.fingerprint
         check_series(["result.h5", "refined.h5", "unrefined.h5"], searcher, settings)
+        shutil.copy("refined.h5.partial", "camera.h5.partial")
+        geometry = finished.run_record.geometry
+        view = for_detector(searcher, geometry.detector)
+        shape = np.load("scan.npy").shape[:2]
+        on = {"geometry": geometry, "grid": shape, "out": "camera.h5", "existing": "resume"}
+        with Indexer(view, Settings(refine=True), **on) as indexer:
+            assert len(indexer) == 10
         result, batches = resumed("refined.h5", searcher)
         apart_deg = misorientation_deg(result.orientations, finished.orientations, result.phases[0].symmetry)
         assert batches == [10, 10] and apart_deg.max() < 0.05
         result, batches = resumed("unrefined.h5", searcher)  # Settings of one's own did not refine then.
         assert batches == [10, 10] and result.refined_score is None
         assert resumed("result.h5", searcher)[1] == []
+        save_result(replace(result, run=result.run | {"kv": None}), "older.h5")
+        assert resumed("older.h5", searcher)[1] == []  # An unrefined result of that time is finished too.

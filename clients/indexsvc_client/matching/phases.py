@@ -169,6 +169,7 @@ class PhaseSearcher(Searcher):
                 raise InputError("This searcher has been closed.")
             if settings not in self._searchers:
                 self._searchers[settings] = self._open_searcher(settings, progress)
+                self.in_flight = self._searchers[settings].in_flight
             return self._searchers[settings]
 
     @property
@@ -197,6 +198,11 @@ class PhaseSearcher(Searcher):
     def masters(self) -> list[MasterPattern]:
         """The master pattern of each phase, in order."""
         return self._searcher().masters()
+
+    def expect(self, patterns: int) -> None:
+        """Simulate the crystals ahead of the scan, if the voltage has been given."""
+        if self._has_given_kv:
+            self._searcher().expect(patterns)
 
     def close(self) -> None:
         """Release every dictionary that was opened."""

@@ -23,9 +23,11 @@ _MOMENT_TOLERANCE = 1e-5  # how far rounding can move a pattern's background mom
 def check_same_dictionary(path: PathLike, begun: RunRecord, dictionary: DictionaryRecord) -> None:
     """Refuse to go on from the run `begun`, stored at `path`, with another dictionary."""
     if begun.dictionary.fingerprint != dictionary.fingerprint:
+        hint = " A run that does not record its voltage, and was given none, most likely had 20 kV."
         raise DictionaryChangedError(
             f"{path} was begun with the dictionary {begun.dictionary.fingerprint[:12]}, but the dictionary has changed "
             f"to {dictionary.fingerprint[:12]}. Use the original phases and voltage, or start afresh without `resume`."
+            f"{hint if may_be_simulated_again(begun, dictionary) else ''}"
         )
 
 
@@ -35,7 +37,7 @@ def may_be_simulated_again(begun: RunRecord, dictionary: DictionaryRecord) -> bo
     def meaning(record: DictionaryRecord) -> tuple[object, ...]:
         return record.phases, record.phase_entries, record.grid, record.model, record.shape
 
-    is_older = begun.kv is None and begun.geometry is not None
+    is_older = begun.kv is None and begun.dictionary.is_rings
     return (
         is_older
         and begun.dictionary.fingerprint != dictionary.fingerprint

@@ -42,4 +42,6 @@ def _holds_all_of(result: IndexResult, path: Path) -> bool:
         earlier = read_result_file(path)
     except FormatError:  # It is damaged, or from a newer release.
         return False
+    if earlier.extra.keys() - result.arrays.keys() or earlier._additions:  # A user has added to it.
+        return False
     return supersedes(result.run_record, result.arrays, earlier.run_record, earlier.arrays)

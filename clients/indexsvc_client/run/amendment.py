@@ -47,7 +47,9 @@ def amended_points(points: Columns, pipeline: Pipeline, scan: Scan | None, progr
             for number, phase in enumerate(pipeline.record.dictionary.phases):
                 of_phase = points[column.angles_of] == number
                 points[name][of_phase] = euler_from_quaternions(to_fundamental_zone(rotated[of_phase], phase.symmetry))
-    return points | {"pc": centres}
+    # With no coupling, a point that was not indexed again is still as its own centre made it.
+    is_corrected = bool(geometry.coupling) | ~errors.any(axis=1, keepdims=True)
+    return points | {"pc": np.where(is_corrected, centres, points["pc"])}
 
 
 def _index_again(points: Columns, chosen: Array, pipeline: Pipeline, scan: Scan, progress: Progress) -> Array:

@@ -75,8 +75,9 @@ class Indexing:
             self._devices.update(earlier.record.device.split("+"))
             self._is_journal_begun = True
             points = journal.resume()
-            if "pc" not in points:  # An older journal has the centres only if they could change.
-                points["pc"] = pipeline.centres(points["row"], points["col"])
+            # An older run stored the centres only if they could change.
+            stored = points.get("pc", np.nan)
+            points["pc"] = np.where(np.isnan(stored), pipeline.centres(points["row"], points["col"]), stored)
             self.resumed = self._store(points)
         elif journal:
             journal.begin(pipeline.record, self.expected)

@@ -35,6 +35,8 @@ _log = logging.getLogger(__name__)
 _FIRST_PATTERNS = 16
 #: The geometry is fitted again whenever the map has grown by this factor.
 _GROWTH = 3
+#: These findings hold for as long as their geometry is used, whatever the later patterns show.
+_OF_THE_TILT = ("tilt_corrected", "tilt_contradicted")
 
 
 class LiveSource(Source):
@@ -132,7 +134,8 @@ class LiveSource(Source):
             geometry = self.matcher.fit_geometry(scan, stated, indexing.prepare, progress, points, earlier)
         except GeometryError as error:
             text = f"The geometry could not be fitted to the whole scan, so that of its start is used. {error}"
-            geometry = replace(last, findings=(finding("geometry_not_fitted", text),)) if is_final else last
+            kept = [found for found in last.findings if found.code in _OF_THE_TILT]
+            geometry = replace(last, findings=(*kept, finding("geometry_not_fitted", text))) if is_final else last
         if is_final or geometry.is_fitted or not last.is_fitted:
             indexing.pipeline = pipeline.with_geometry(geometry)
 

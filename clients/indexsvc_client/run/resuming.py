@@ -12,9 +12,10 @@ from indexsvc.errors import FormatError, InputError
 from indexsvc.files import PathLike
 from indexsvc.search import SearchOptions
 from indexsvc_client.connection import Searcher
-from indexsvc_client.grid.map_grid import position_keys
+from indexsvc_client.grid.map_grid import MapGrid, position_keys
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.io.vendor_maps import OrientationMap
+from indexsvc_client.io.vendor_maps.matching import points_at
 from indexsvc_client.matching import matcher_for
 from indexsvc_client.result.columns import Columns
 from indexsvc_client.result.journal import JournalContent, journal_path, read_begun
@@ -32,7 +33,7 @@ from indexsvc_client.result.sameness import (
     may_be_simulated_again,
 )
 from indexsvc_client.result.storage import read_record, read_result_file
-from indexsvc_client.run.batches import column_names, is_from, read_points
+from indexsvc_client.run.batches import column_names, indexed_sample, is_from, read_points
 from indexsvc_client.run.events import Update
 from indexsvc_client.run.indexing import Indexing
 from indexsvc_client.run.partial.plan import Plan
@@ -90,9 +91,23 @@ def check_series(results: Iterable[PathLike], searcher: Searcher, settings: Sett
             break
 
 
+def record_at(out: PathLike | None) -> RunRecord | None:
+    """The record of the result at `out`, if there is one."""
+    try:
+        return None if out is None else read_record(out)
+    except FormatError:
+        return None
+
+
 def settings_for(settings: Settings, begun: RunRecord | None) -> Settings:
     """The settings for going on with a run. One that does not record its voltage is from when Python refined less."""
-    if begun and begun.kv is None and settings.refine is None and not begun.settings.refine:
+    if (
+        begun
+        and begun.kv is None
+        and begun.dictionary.is_rings
+        and settings.refine is None
+        and not begun.settings.refine
+    ):
         needs_refinement = settings.overlap or settings.refine_shape or settings.screen_height_mm
         return settings if needs_refinement else replace(settings, refine=False)
     return settings
@@ -130,16 +145,20 @@ def _recognised(begun: RunRecord, points: Columns, scan: Scan, pipeline: Pipelin
     """
     dictionary = pipeline.record.dictionary
     detector = pipeline.matcher.description.detector
-    if not (may_be_simulated_again(begun, dictionary) and detector) or begun.settings.nlpar_radius:
+    if not (may_be_simulated_again(begun, dictionary) and detector):
         return begun
-    indexed = np.flatnonzero((points["phase"] >= 0) & is_ours(points))
-    sample = indexed[spread_sample(len(indexed), _RESCORED)]
-    is_there, patterns = read_points(scan, points["row"][sample], points["col"][sample], pipeline.setup.shape)
-    if not is_there.any():
+    in_scan = points_at(MapGrid(points["row"], points["col"]), scan.grid)
+    best = points["neighbor_scores"][:, 0]
+    usable = np.flatnonzero((best > 0) & is_ours(points) & (in_scan >= 0) & (in_scan < scan.stored))
+    if not len(usable):
         return begun
-    sample = sample[is_there]
-    scores = pipeline.match(patterns, points["pc"][sample] - detector.pc).columns["neighbor_scores"][:, 0]
-    is_same = np.median(np.abs(scores / points["neighbor_scores"][sample, 0] - 1)) <= _SCORE_TOLERANCE
+    sample = usable[spread_sample(len(usable), _RESCORED)]
+    if begun.settings.nlpar_radius or "pc" not in points:
+        again = indexed_sample(scan, pipeline, in_scan[sample])
+    else:  # A live run's points each had the centre of their time.
+        _, patterns = read_points(scan, points["row"][sample], points["col"][sample], pipeline.setup.shape)
+        again = pipeline.match(patterns, points["pc"][sample] - detector.pc).columns
+    is_same = np.median(np.abs(again["neighbor_scores"][:, 0] / best[sample] - 1)) <= _SCORE_TOLERANCE
     return replace(begun, dictionary=dictionary) if is_same else begun
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 
-from indexsvc.errors import CancelledError, InputError
+from indexsvc.errors import CancelledError, FormatError, InputError
 from indexsvc_client.connection import Searcher
 from indexsvc_client.findings import Finding
 from indexsvc_client.matching.phases import embed_phases
@@ -99,12 +99,7 @@ class Run:
             check_result_path(job.out)
         with ExitStack() as resources:
             searcher = self._searcher or resources.enter_context(self._embed_phases())
-            source: Source
-            if job.follow:
-                source = LiveSource(job, searcher, self._cancelled, self._progress)
-            else:
-                source = StoredSource(job, searcher, self._cancelled, self._progress, self._cluster)
-            resources.enter_context(closing(source))
+            source = resources.enter_context(closing(self._source(searcher)))
             journal = None if job.out is None else resources.enter_context(closing(Journal(job.out)))
             result, is_new = self._index(source, journal)
         for found in result.findings:
@@ -123,6 +118,16 @@ class Run:
             job.phases, kv=job.kv, polarity=job.polarity, both_hands=job.both_hands, progress=self._progress
         )
 
+    def _source(self, searcher: Searcher) -> Source:
+        if not self.job.follow:
+            return StoredSource(self.job, searcher, self._cancelled, self._progress, self._cluster)
+        try:
+            return LiveSource(self.job, searcher, self._cancelled, self._progress)
+        except FormatError as error:
+            if self._cancelled.is_set():
+                raise CancelledError(f"The run was cancelled. {error}") from error
+            raise
+
     def _index(self, source: Source, journal: Journal | None) -> tuple[IndexResult, bool]:
         """The result, and whether this run has made it."""
         job = self.job
@@ -131,10 +136,11 @@ class Run:
         planner = planner_for(job, source.scan, matcher)
         unfinished = journal.earlier if journal and job.resume else None
         begun = unfinished.record if unfinished else None
-        job = replace(job, settings=resuming.settings_for(job.settings, begun))
+        fitted = planner.fitted_run() if planner else None
+        earlier_run = begun or fitted or resuming.record_at(job.out if job.resume else None)
+        job = replace(job, settings=resuming.settings_for(job.settings, earlier_run))
         if self._cluster:
             job = replace(job, settings=self._cluster.suited(job.settings, matcher.searcher))
-        fitted = planner.fitted_run() if planner else None
         pipeline = source.start(
             lambda scan: start_pipeline(job, scan, source.grid, matcher, progress, fitted=fitted, resumed=begun)
         )

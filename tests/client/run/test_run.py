@@ -24,6 +24,7 @@ from indexsvc_client import (
     Update,
     embed,
     load_result,
+    save_result,
 )
 from indexsvc_client.result import journal
 from indexsvc_client.run.occupancy import Occupancy
@@ -81,6 +82,14 @@ def test_a_cancelled_run_ends_with_its_points_and_is_resumed(job, searcher):
         "r.h5",
         "scan.npy",
     ]
+
+
+def test_a_result_that_a_user_has_added_to_is_not_lost_to_a_resumed_run(job, searcher):
+    part = Run(replace(job, region=np.s_[:2, :6], crop=True), searcher).execute()
+    save_result(part.with_column("hardness", np.arange(12.0)), job.out)
+    Run(replace(job, resume=True), searcher).execute()
+    (backup,) = set(job.out.parent.iterdir()) - {job.out, job.scan}
+    assert load_result(backup).extra["hardness"].tolist() == list(range(12))
 
 
 def test_an_unfinished_run_of_a_region_counts_the_regions_points(job, searcher):
@@ -216,3 +225,9 @@ def test_two_threads_never_both_claim_a_position(monkeypatch):
     with ThreadPoolExecutor() as pool:
         claims = pool.map(occupancy.claim, [np.array([3])] * 2, [np.array([4])] * 2)
     assert sorted(map(len, claims)) == [0, 1]
+
+
+def test_a_live_run_that_is_cancelled_before_its_first_pattern(nickel_rings, tmp_path):
+    with embed(nickel_rings) as rings, pytest.raises(CancelledError, match="No pattern has arrived"):
+        cancelling = Run(Job(tmp_path / "absent.npy", follow=True), rings, on_event=lambda event: cancelling.cancel())
+        cancelling.execute()
