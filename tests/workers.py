@@ -34,12 +34,13 @@ def pytest_xdist_auto_num_workers(config):
 @pytest.hookimpl(wrapper=True)
 def pytest_collection():
     """Keep the garbage collector off the modules that the tests import, which it would otherwise walk many times."""
-    gc.disable()
+    thresholds = gc.get_threshold()
+    gc.set_threshold(0)  # Dask notes at its import whether the collector is disabled, and keeps going back to that.
     try:
         return (yield)
     finally:
         gc.freeze()
-        gc.enable()
+        gc.set_threshold(*thresholds)
 
 
 class _LostWorkers:
