@@ -11,7 +11,17 @@ from PIL import Image
 from indexsvc.crystal import load_structure
 from indexsvc.forward import Detector, circular_mask, load_master
 from indexsvc.forward.dynamical import MasterSettings, cached_master
-from indexsvc_client import Job, Run, ScanOptions, SearchOptions, Settings, embed_phases, index_scan, load_result
+from indexsvc_client import (
+    CancelledError,
+    Job,
+    Run,
+    ScanOptions,
+    SearchOptions,
+    Settings,
+    embed_phases,
+    index_scan,
+    load_result,
+)
 from tests.client.ring_scans import errors, frames
 from tests.helpers import assert_same_result, refused, run
 from tests.oracles import NICKEL_MASTER, NICKEL_SCAN, random_orientations, shared
@@ -108,6 +118,14 @@ def test_each_scan_of_a_series_has_its_own_voltage(master, simulations, tmp_path
     scans = [vendor_file(tmp_path / f"{n}.h5oina", patterns, kv) for n, kv in enumerate((15, 30, 15))]
     run("index", *scans, "--phase", "Ni", "--out", tmp_path / "series", "--no-pictures")
     assert simulations == [(15, 70), (30, 70)]
+
+
+@pytest.mark.parametrize(("kv", "expected"), [(15, [(15, 70)]), (None, [])])
+def test_a_live_run_simulates_ahead_of_its_scan_only_if_the_voltage_is_given(simulations, tmp_path, kv, expected):
+    with embed_phases("Ni", kv=kv, grid=24) as searcher, pytest.raises(CancelledError):
+        waiting = Run(Job(tmp_path / "absent.h5", follow=True), searcher, on_event=lambda event: waiting.cancel())
+        waiting.execute()
+    assert simulations == expected
 
 
 def test_a_damaged_scan_is_reported_before_anything_is_simulated(simulations, tmp_path):

@@ -23,8 +23,10 @@ from indexsvc_client import (
     Geometry,
     Indexer,
     InputError,
+    Job,
     Microstructure,
     PixelClass,
+    Run,
     SearchOptions,
     Settings,
     SimulatedScan,
@@ -38,6 +40,7 @@ from indexsvc_client import (
     load_result,
     open_scan,
     prepare_patterns,
+    save_result,
 )
 from indexsvc_client.preprocess.binning import bin_patterns
 from indexsvc_client.simulation import precision_and_recall
@@ -278,3 +281,30 @@ def test_patterns_that_are_handed_over_need_a_detector(master, rings):
     with Indexer(for_detector(rings, DETECTOR), Settings(refine=True)) as indexer:
         list(indexer.run([Batch(np.zeros(20, int), np.arange(20), frames(master, DETECTOR, TRUTH[:20]))]))
         assert errors(indexer.finish(), TRUTH[:20]).max() < 0.5
+
+
+@pytest.mark.parametrize("has_coupling", [True, False])
+def test_a_point_reports_the_centre_that_its_orientation_belongs_to(wide_map, rings, offline, has_coupling):
+    """An `Indexer` cannot read its patterns again. A new centre reaches them only through the fit's coupling."""
+    fitted = offline.run_record.geometry
+    first = replace(fitted, detector=replace(fitted.detector, pc=np.add(fitted.detector.pc, (0.002, 0, 0))))
+    with Indexer(for_detector(rings, fitted.detector), Settings(refine=True), grid=MAP, geometry=first) as indexer:
+        list(indexer.run([Batch(np.zeros(15, int), np.arange(15), np.load(wide_map)[0])]))
+        before = indexer.analyze()
+        indexer.geometry = fitted if has_coupling else replace(fitted, coupling=[])
+        after = indexer.analyze()
+    np.testing.assert_allclose(after.pc, offline.pc[:15] if has_coupling else before.pc, atol=1e-6)
+    apart_deg = misorientation_deg(after.orientations, offline.orientations[:15], after.phases[0].symmetry)
+    assert (np.median(apart_deg) < 0.04) == has_coupling
+
+
+def test_an_older_run_with_nlpar_is_recognised_by_its_scores(master, rings, tmp_path):
+    scan = SimulatedScan(master, DETECTOR, Microstructure(shape=(8, 9), grains=3, signal=0.3))
+    job = Job(scan, settings=replace(GIVEN, nlpar_radius=1), out=tmp_path / "r.h5", resume=True)
+    result = Run(job, rings).execute()
+    older = result.run | {"kv": None, "dictionary": result.run["dictionary"] | {"fingerprint": "0" * 64}}
+    for factor, is_new in ((1, False), (1.02, True)):
+        save_result(replace(result, run=older, neighbor_scores=factor * result.neighbor_scores), job.out)
+        events = []
+        Run(job, rings, on_event=events.append).execute()
+        assert events[-1].is_new == is_new

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from indexsvc.errors import GeometryError, ServerError
+from indexsvc.errors import FormatError, GeometryError, ServerError
 from indexsvc.forward import Detector
 from indexsvc_client import (
     CancelledError,
@@ -23,12 +23,14 @@ from indexsvc_client import (
     Started,
     Update,
     embed,
+    follow_scan,
     load_result,
     save_result,
 )
 from indexsvc_client.result import journal
+from indexsvc_client.run.live import LiveSource
 from indexsvc_client.run.occupancy import Occupancy
-from tests.client.ring_scans import frames
+from tests.client.ring_scans import frames, travelling_centres
 from tests.helpers import assert_same_result, run, wait_until
 from tests.oracles import random_orientations
 
@@ -169,6 +171,28 @@ def test_a_live_run_ends_with_the_findings_of_its_final_fit(master, nickel_rings
             assert live.indexed[:20].all()
 
 
+@pytest.mark.long
+def test_a_corrected_tilt_is_still_reported_if_the_final_fit_fails(master, nickel_rings, tmp_path, monkeypatch):
+    tilted = replace(DETECTOR, camera_tilt_deg=9)
+    patterns = frames(master, tilted, random_orientations(99), 0.9, travelling_centres(tilted, (9, 11), 0.15))
+    np.save(tmp_path / "scan.npy", patterns.reshape(9, 11, 40, 40))
+    end = LiveSource.end
+
+    def reject(*arguments):
+        raise GeometryError("It does not fit.")
+
+    def end_with_no_fit(source, indexing):
+        monkeypatch.setattr(source.matcher, "fit_geometry", reject)
+        return end(source, indexing)
+
+    monkeypatch.setattr(LiveSource, "end", end_with_no_fit)
+    with embed(nickel_rings) as rings:
+        job = Job(tmp_path / "scan.npy", settings=Settings(geometry=Geometry(pc=DETECTOR.pc)), follow=True)
+        result = Run(job, rings).execute()
+    assert codes(result) == ["tilt_corrected", "geometry_not_fitted"]
+    assert result.detector.camera_tilt_deg == pytest.approx(9, abs=4 * result.run_record.geometry.tilt_error_deg)
+
+
 def test_a_second_run_is_refused_from_the_start_of_the_first_to_its_end(job, searcher):
     refusals = []
 
@@ -231,3 +255,7 @@ def test_a_live_run_that_is_cancelled_before_its_first_pattern(nickel_rings, tmp
     with embed(nickel_rings) as rings, pytest.raises(CancelledError, match="No pattern has arrived"):
         cancelling = Run(Job(tmp_path / "absent.npy", follow=True), rings, on_event=lambda event: cancelling.cancel())
         cancelling.execute()
+    stop = threading.Event()
+    stop.set()
+    with embed(nickel_rings) as rings, pytest.raises(FormatError, match="No pattern has arrived"):
+        follow_scan(tmp_path / "absent.npy", rings, stop=stop)  # Its released error stays.
