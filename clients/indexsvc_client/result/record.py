@@ -289,6 +289,14 @@ class RunRecord:
         return {name: part for name, part in _STORED.unstructure(self).items() if part is not None}
 
 
+def predates_voltage(record: RunRecord) -> bool:
+    """Whether a record is from a release that simulated phases for a run without storing the voltage.
+
+    The fingerprint of such a run changed whenever a phase was simulated again, and Python did not refine by default.
+    """
+    return record.kv is None and record.dictionary.is_rings
+
+
 def _stored_findings(findings: Sequence[Finding]) -> dict[str, Any]:
     """Findings as plain values. Their texts are also stored as "warnings", where programs of every release look."""
     return {"warnings": list(texts_of(findings))} | ({"findings": list(map(asdict, findings))} if findings else {})

@@ -10,7 +10,7 @@ from indexsvc.errors import DictionaryChangedError, IndexsvcError, InputError
 from indexsvc.files import PathLike
 from indexsvc_client.grid.map_grid import position_keys
 from indexsvc_client.result.columns import Columns
-from indexsvc_client.result.record import DictionaryRecord, RunRecord, SettingsRecord
+from indexsvc_client.result.record import DictionaryRecord, RunRecord, SettingsRecord, predates_voltage
 
 # Stored points do not depend on these, so a resumed run may change them.
 _WHOLE_MAP_SETTINGS = ("fit_background", "fixed_thresholds", "grain_angle_deg", "min_grain_points")
@@ -37,9 +37,8 @@ def may_be_simulated_again(begun: RunRecord, dictionary: DictionaryRecord) -> bo
     def meaning(record: DictionaryRecord) -> tuple[object, ...]:
         return record.phases, record.phase_entries, record.grid, record.model, record.shape
 
-    is_older = begun.kv is None and begun.dictionary.is_rings
     return (
-        is_older
+        predates_voltage(begun)
         and begun.dictionary.fingerprint != dictionary.fingerprint
         and meaning(begun.dictionary) == meaning(dictionary)
     )

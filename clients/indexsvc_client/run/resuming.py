@@ -20,7 +20,7 @@ from indexsvc_client.matching import matcher_for
 from indexsvc_client.result.columns import Columns
 from indexsvc_client.result.journal import JournalContent, journal_path, read_begun
 from indexsvc_client.result.origin import is_ours
-from indexsvc_client.result.record import DictionaryRecord, RunRecord
+from indexsvc_client.result.record import DictionaryRecord, RunRecord, predates_voltage
 from indexsvc_client.result.result import IndexResult, has_finding
 from indexsvc_client.result.sameness import (
     POINT_SETTINGS,
@@ -101,13 +101,7 @@ def record_at(out: PathLike | None) -> RunRecord | None:
 
 def settings_for(settings: Settings, begun: RunRecord | None) -> Settings:
     """The settings for going on with a run. One that does not record its voltage is from when Python refined less."""
-    if (
-        begun
-        and begun.kv is None
-        and begun.dictionary.is_rings
-        and settings.refine is None
-        and not begun.settings.refine
-    ):
+    if begun and predates_voltage(begun) and settings.refine is None and not begun.settings.refine:
         needs_refinement = settings.overlap or settings.refine_shape or settings.screen_height_mm
         return settings if needs_refinement else replace(settings, refine=False)
     return settings
