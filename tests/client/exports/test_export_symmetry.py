@@ -4,6 +4,7 @@ A reader is right if it finds the true misorientations, among equivalent orienta
 and c point where they should in the sample. The truth comes from gemmi's operations and SciPy's rotations.
 """
 
+import json
 from dataclasses import dataclass, replace
 
 import gemmi
@@ -186,16 +187,19 @@ def test_orix_reads_a_ctf_rightly_or_its_fault_is_warned_of(reference, tmp_path,
 
 
 @pytest.fixture(scope="module")
-def mtex_maps(reference, tmp_path_factory):
+def mtex_maps(reference, made_once):
     """What MTEX reads from the exports of every crystal, by the crystal's name and the file's ending."""
-    folder = tmp_path_factory.mktemp("mtex")
-    paths = {}
-    for number, name in enumerate(CRYSTALS):
-        for suffix in ("ang", "ctf", "oh5", "h5oina"):
-            paths[name, suffix] = folder / f"{number}.{suffix}"
-            export_into_map(Case(name).result(reference), paths[name, suffix])
-    maps = read_with_mtex(paths.values())
-    return {key: maps[path.name] for key, path in paths.items()}
+    suffixes = "ang", "ctf", "oh5", "h5oina"
+    files = {(name, suffix): f"{number}.{suffix}" for number, name in enumerate(CRYSTALS) for suffix in suffixes}
+
+    def export_and_read(folder):
+        folder.mkdir(exist_ok=True)
+        for (name, _), file in files.items():
+            export_into_map(Case(name).result(reference), folder / file)
+        (folder / "read.json").write_text(json.dumps(read_with_mtex(folder / file for file in files.values())))
+
+    maps = json.loads((made_once("mtex", export_and_read) / "read.json").read_text())
+    return {key: maps[file] for key, file in files.items()}
 
 
 @pytest.mark.long

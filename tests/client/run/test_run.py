@@ -187,7 +187,7 @@ def test_a_corrected_tilt_is_still_reported_if_the_final_fit_fails(master, nicke
 
     monkeypatch.setattr(LiveSource, "end", end_with_no_fit)
     with embed(nickel_rings) as rings:
-        job = Job(tmp_path / "scan.npy", settings=Settings(geometry=Geometry(pc=DETECTOR.pc)), follow=True)
+        job = Job(tmp_path / "scan.npy", settings=Settings(geometry=Geometry(pc=DETECTOR.pc)), follow=True, idle_s=0.3)
         result = Run(job, rings).execute()
     assert codes(result) == ["tilt_corrected", "geometry_not_fitted"]
     assert result.detector.camera_tilt_deg == pytest.approx(9, abs=4 * result.run_record.geometry.tilt_error_deg)
