@@ -1,5 +1,6 @@
 """Released ways to start a run, as thin wrappers around `Job` and `Run`. Nothing else in the package imports them."""
 
+import copy
 import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -27,7 +28,7 @@ from indexsvc_client.result.record import RunRecord, ScanRecord
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.result.sameness import check_same_run, may_be_simulated_again
 from indexsvc_client.result.sources import Sources
-from indexsvc_client.result.storage import check_result_path
+from indexsvc_client.result.storage import check_result_path, save_result
 from indexsvc_client.run.amendment import amended_points
 from indexsvc_client.run.cluster import Cluster
 from indexsvc_client.run.events import Event, Progressed, Started, Update
@@ -144,12 +145,37 @@ def follow_scan(
     """
     job = Job(path, options=options or ScanOptions(), settings=settings or Settings(), background=background)
     job = replace(job, reference=reference, follow=True, idle_s=idle_s, out=out, resume=resume)
-    run = Run(job, searcher, on_event=_calling(progress, on_start, on_update))
+    shown: list[tuple[Indexer, dict[str, Any]]] = []  # the indexer that the caller has, and its record at the start
+
+    def start(source: GrowingScan) -> None:
+        source.indexer = indexer = Indexer.__new__(Indexer)._wrap(source.indexer)
+        shown.append((indexer, copy.deepcopy(indexer.record)))
+        if on_start:
+            on_start(source)
+
+    run = Run(job, searcher, on_event=_calling(progress, start, on_update))
     run._cancelled = stop or run._cancelled
     try:
-        return run.execute()
+        result = run.execute()
     except CancelledError as error:
         raise error.__cause__ or InputError("No pattern has been indexed.") from None
+    for indexer, at_start in shown:
+        if indexer.record | {"device": at_start["device"]} != at_start:
+            result = replace(result, run=_with_edits(result.run, at_start, indexer.record))
+            if out is not None:
+                save_result(result, out)
+    return result
+
+
+def _with_edits(values: dict[str, Any], before: dict[str, Any], after: dict[str, Any]) -> dict[str, Any]:
+    """Nested plain values, with whatever was added or changed between `before` and `after`."""
+    edited = dict(values)
+    for name, value in after.items():
+        if all(isinstance(own.get(name), dict) for own in (values, before, after)):
+            edited[name] = _with_edits(values[name], before[name], value)
+        elif name not in before or before[name] != value:
+            edited[name] = value
+    return edited
 
 
 def _calling(
@@ -163,7 +189,6 @@ def _calling(
         if isinstance(event, Progressed):
             progress(event.stage, event.done, event.total)
         elif isinstance(event, Started) and on_start:
-            event.source.indexer = Indexer.__new__(Indexer)._wrap(event.source.indexer)
             on_start(event.source)
         elif isinstance(event, Update) and on_update:
             on_update(event)

@@ -7,8 +7,18 @@ import h5py
 import numpy as np
 import pytest
 
-from indexsvc_client import Batch, FormatError, Indexer, RunRecord, load_result, save_result
-from tests.oracles import ROOT
+from indexsvc_client import (
+    Batch,
+    FormatError,
+    Indexer,
+    RunRecord,
+    Settings,
+    embed,
+    follow_scan,
+    load_result,
+    save_result,
+)
+from tests.oracles import NICKEL_SCAN, ROOT
 
 
 @pytest.mark.parametrize("archive", sorted(ROOT.glob("tests/released/*.zip")), ids=lambda path: path.stem)
@@ -59,3 +69,15 @@ def test_values_that_this_release_does_not_know_are_passed_over(reference):
     dictionary = reference.run["dictionary"]
     run = reference.run | {"dictionary": dictionary | {"model": dictionary["model"] | {"later": 1}}, "later": 2}
     assert RunRecord.from_plain(run) == reference.run_record
+
+
+def test_what_on_start_records_of_a_live_scan_is_stored(nickel, tmp_path):
+    def on_start(source):
+        source.indexer.record["scan"]["added"] = "at the start"
+        source.indexer.record["operator_notes"] = ["etched"]
+
+    with embed(nickel) as searcher:
+        follow_scan(NICKEL_SCAN, searcher, Settings(audit=0), out=tmp_path / "r.h5", idle_s=0.2, on_start=on_start)
+    stored = load_result(tmp_path / "r.h5")
+    assert (stored.run["scan"]["added"], stored.run["operator_notes"]) == ("at the start", ["etched"])
+    assert stored.indexed.all() and stored.run_record.reference is not None
