@@ -21,6 +21,7 @@ def fitted(scan, master, out, *options):
     return json.loads(out.read_text())
 
 
+@pytest.mark.long
 def test_real_nickel_with_a_wrong_centre_and_tilt(tmp_path):
     guess = "--pc", "0.47,0.26,0.45", *BRUKER, "--camera-tilt", 4
     fit = fitted(NICKEL_SCAN, NICKEL_MASTER, tmp_path / "c.json", *guess, "--fit-tilt")

@@ -46,6 +46,7 @@ def library(master, hexagonal, nickel_rings, store):
     return [nickel_rings, *others]
 
 
+@pytest.mark.long
 def test_fractions_lookalikes_and_patterns_without_bands(master, hexagonal, library):
     patterns = np.concatenate([mixture([(master, 174), (hexagonal, 6)]), mixture([(master, 20)], signal=0)])
     patterns[-10:] = 0
