@@ -28,7 +28,7 @@ from indexsvc_client.result.record import RunRecord, ScanRecord
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.result.sameness import check_same_run, may_be_simulated_again
 from indexsvc_client.result.sources import Sources
-from indexsvc_client.result.storage import check_result_path, save_result
+from indexsvc_client.result.storage import check_result_path
 from indexsvc_client.run.amendment import amended_points
 from indexsvc_client.run.cluster import Cluster
 from indexsvc_client.run.events import Event, Progressed, Started, Update
@@ -145,30 +145,29 @@ def follow_scan(
     """
     job = Job(path, options=options or ScanOptions(), settings=settings or Settings(), background=background)
     job = replace(job, reference=reference, follow=True, idle_s=idle_s, out=out, resume=resume)
-    shown: list[tuple[Indexer, dict[str, Any]]] = []  # the indexer that the caller has, and its record at the start
 
     def start(source: GrowingScan) -> None:
+        """Give the caller an `Indexer`. The result gets whatever is changed in its record, except the device."""
+        assert on_start is not None
         source.indexer = indexer = Indexer.__new__(Indexer)._wrap(source.indexer)
-        shown.append((indexer, copy.deepcopy(indexer.record)))
-        if on_start:
-            on_start(source)
+        at_start = copy.deepcopy(indexer.record)
+        run._extend = lambda made: replace(
+            made, run=_with_edits(made.run, at_start, indexer.record | {"device": at_start["device"]})
+        )
+        on_start(source)
 
-    run = Run(job, searcher, on_event=_calling(progress, start, on_update))
+    run = Run(job, searcher, on_event=_calling(progress, start if on_start else None, on_update))
     run._cancelled = stop or run._cancelled
     try:
-        result = run.execute()
+        return run.execute()
     except CancelledError as error:
         raise error.__cause__ or InputError("No pattern has been indexed.") from None
-    for indexer, at_start in shown:
-        if indexer.record | {"device": at_start["device"]} != at_start:
-            result = replace(result, run=_with_edits(result.run, at_start, indexer.record))
-            if out is not None:
-                save_result(result, out)
-    return result
 
 
 def _with_edits(values: dict[str, Any], before: dict[str, Any], after: dict[str, Any]) -> dict[str, Any]:
     """Nested plain values, with whatever was added or changed between `before` and `after`."""
+    if before == after:
+        return values
     edited = dict(values)
     for name, value in after.items():
         if all(isinstance(own.get(name), dict) for own in (values, before, after)):

@@ -69,6 +69,7 @@ class Run:
         self._cluster = cluster
         self._emit = on_event or (lambda event: None)
         self._cancelled = threading.Event()
+        self._extend: Callable[[IndexResult], IndexResult] | None = None  # see `finish`
         self._is_starting = True
         self._told: list[Finding] = []
 
@@ -194,6 +195,7 @@ class Run:
             reference=job.reference,
             cut_short=cut_short,
             findings=findings,
+            extend=self._extend,
             progress=progress,
         )
         return result, True
