@@ -13,7 +13,7 @@ from indexsvc_client.simulation import Microstructure, SimulatedScan
 from tests.helpers import run
 from tests.oracles import NICKEL_MASTER, NICKEL_SCAN
 
-pytest_plugins = ["tests.workers", "tests.oracle_kernels", "tests.repeated_searches", "tests.repeated_masters"]
+pytest_plugins = ["tests.workers", "tests.oracle_kernels", "tests.repeated_work"]
 
 
 def pytest_addoption(parser):
