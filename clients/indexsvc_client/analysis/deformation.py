@@ -7,7 +7,7 @@ import numpy as np
 from indexsvc.arrays import Array, spans
 from indexsvc.crystal import misorientation_deg, quaternions_from_euler
 from indexsvc.errors import InputError
-from indexsvc_client.result.result import IndexResult
+from indexsvc_client.result.result import IndexResult, precision_of
 
 #: The mean length of a Gaussian error over its 95% bound. It is 0.57 if all three axes are alike, and 0.41 for one.
 _MEAN_PER_BOUND = 0.52
@@ -19,9 +19,9 @@ class LocalMisorientation(NamedTuple):
 
     Attributes:
         angle_deg: float32 (points,): the angle, in degrees.
-        floor_deg: float32 (points,): the mean angle that a perfect crystal would show, given `error_deg`. Only an angle
-            well above it is deformation. It is too high without refinement or with NLPAR, where adjacent points have
-            much of their error in common.
+        floor_deg: float32 (points,): the mean angle that a perfect crystal would show, given `precision_deg`. Only an
+            angle well above it is deformation. It is too high without refinement or with NLPAR, where adjacent points
+            have much of their error in common.
     """
 
     angle_deg: Array
@@ -54,7 +54,7 @@ def kernel_average_misorientation(result: IndexResult, max_angle_deg: float | No
         raise InputError(f"The largest angle must be above 0°, not {max_angle_deg}.")
     neighbours = result.grid.neighbours()
     orientations = result.orientations
-    variance = np.square(_own_error_deg(result))
+    variance = np.square(precision_of(result))
     counts, angles, floors = np.zeros((3, len(result)))
     for others in neighbours.T[: neighbours.shape[1] // 2]:  # The other half are the same pairs, reversed.
         points = np.flatnonzero((others >= 0) & (result.phase == result.phase[others]) & result.indexed)
@@ -89,7 +89,7 @@ def grain_reference_deviation(result: IndexResult) -> LocalMisorientation:
     means = quaternions_from_euler(result.grains.euler_rad)
     angle_deg[points] = _angles_deg(result, points, result.orientations, means[grain])
     # A point's own error is part of its grain's mean.
-    floor_deg[points] = _MEAN_PER_BOUND * _own_error_deg(result)[points] * np.sqrt(1 - 1 / result.grains.points[grain])
+    floor_deg[points] = _MEAN_PER_BOUND * precision_of(result)[points] * np.sqrt(1 - 1 / result.grains.points[grain])
     return LocalMisorientation(angle_deg, floor_deg)
 
 
@@ -102,10 +102,3 @@ def _angles_deg(result: IndexResult, points: Array, orientations: Array, others:
             own = places[span]
             angles_deg[own] = misorientation_deg(orientations[points[own]], others[own], phase.symmetry)
     return angles_deg
-
-
-def _own_error_deg(result: IndexResult) -> Array:
-    """`error_deg` without the fitted geometry's part, which rotates all the points of a grain alike."""
-    geometry = result.run_record.geometry
-    common_deg = geometry.bound_deg(result.row, result.col) if geometry else 0
-    return np.sqrt(np.maximum(np.square(result.error_deg) - np.square(common_deg), 0))

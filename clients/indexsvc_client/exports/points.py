@@ -7,10 +7,18 @@ from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.vendor_maps.export_axes import ExportedPhase, euler_on_exported_axes
 from indexsvc_client.io.vendor_maps.writing import filled_grid
 from indexsvc_client.result.columns import Columns, blank_value
-from indexsvc_client.result.result import IndexResult
+from indexsvc_client.result.result import IndexResult, precision_of
 
 #: The arrays that the vendors' formats have a place for.
-VENDOR_COLUMNS = ("score", "significance", "pixel_class", "error_deg", "neighborhood_similarity", "origin")
+VENDOR_COLUMNS = (
+    "score",
+    "significance",
+    "pixel_class",
+    "error_deg",
+    "precision_deg",
+    "neighborhood_similarity",
+    "origin",
+)
 #: The names that orix keeps for itself, so that a user's own array cannot have them there.
 _ORIX_NAMES = ("x", "y", "z", "id", "phase_id", "phi1", "Phi", "phi2", "is_in_data")
 
@@ -37,7 +45,7 @@ def exported_points(result: IndexResult, source: Array, phases: list[ExportedPha
     Returns:
         The arrays by their names. In a hole they have NaN, or −1, or 0 if their type is unsigned.
     """
-    arrays = result.arrays
+    arrays = result.arrays | {"precision_deg": precision_of(result)}
     points = {name: arrays[name][source] for name in ("phase", "euler_rad", *names) if name in arrays}
     for values in points.values():
         values[source < 0] = blank_value(values.dtype)

@@ -108,6 +108,7 @@ LAYERS = {
     ),
     "classes": LayerKind("Classes", lambda result: class_layer(result.pixel_class)),
     "error": _of_array("Error", "error_deg", "Error bound, at 95%", "degrees", HIGH_IS_BAD),
+    "precision": _of_array("Precision", "precision_deg", "Precision: the noise alone, at 95%", "degrees", HIGH_IS_BAD),
     "spread": _of_array("Spread", "spread_deg", "Spread of the best matches", "degrees", HIGH_IS_BAD),
     "kam": LayerKind(
         "KAM", partial(_with_floor, find=kernel_average_misorientation, title="Kernel average misorientation")

@@ -89,6 +89,8 @@ class IndexResult:
         error_deg: (points,): a 95% bound on the orientation's error, in degrees. Of the errors of geometry it covers
             only those of a fit. Unrefined, it reaches to a close competing solution, and is NaN in raw space and
             in the ivf mode.
+        precision_deg: (points,): the part of that bound that is the pattern's noise, which differs from point to point.
+            It limits the angles that can be measured inside a grain. None in older files.
         grain_id: int32 (points,): its row in `grains`, or −1.
         background_moments: (points, 25): the pattern's coordinates among smooth backgrounds.
         raw_mean_similarity: (points,): equation 3 of Chen et al. (2015) itself. None in older files, and NaN for points
@@ -148,6 +150,7 @@ class IndexResult:
     error_deg: Array
     grain_id: Array
     background_moments: Array
+    precision_deg: Array | None = None
     raw_mean_similarity: Array | None = None
     pattern_quality: Array | None = None
     pc: Array | None = None
@@ -282,6 +285,7 @@ class IndexResult:
             "median_score": median(self.score),
             "median_significance": median(self.significance),
             "median_error_deg": median(self.error_deg),
+            "median_precision_deg": median(precision_of(self)),
             "classes": {kind.name.lower(): int(counts[kind]) for kind in PixelClass},
             "phase_points": np.bincount(self.phase[indexed], minlength=len(self.phases)).tolist(),
             **origins,
@@ -302,6 +306,15 @@ OTHER_FIELDS = set(_FIELDS) - set(_ARRAY_FIELDS)
 def is_column(array: Any, points: int) -> bool:
     """Whether an array or a dataset has numbers for each of so many points."""
     return bool(array.shape) and array.shape[0] == points and array.dtype.kind in "fiub"
+
+
+def precision_of(result: IndexResult) -> Array:
+    """A result's `precision_deg` (points,). For an older file it is `error_deg` without the fitted geometry's part."""
+    if result.precision_deg is not None:
+        return result.precision_deg
+    geometry = result.run_record.geometry
+    common_deg = geometry.bound_deg(result.row, result.col) if geometry else 0
+    return np.sqrt(np.maximum(np.square(result.error_deg) - np.square(common_deg), 0)).astype(np.float32)
 
 
 def with_record(result: IndexResult, **parts: Any) -> IndexResult:

@@ -12,18 +12,25 @@ class Bounds(MapStage):
     """Gives each point its best score and its spread, and adds the error of a fitted geometry to its bound."""
 
     reads = ("neighbor_scores", "kappa", "error_deg")
-    writes = (Column("score", "Score", form="{:.3f}"), Column("spread_deg", "Spread of the best matches", "°", ""))
+    writes = (
+        Column("precision_deg", "Precision", "°", "{:.2f}° at 95%, from noise alone"),
+        Column("score", "Score", form="{:.3f}"),
+        Column("spread_deg", "Spread of the best matches", "°", ""),
+    )
 
     def __call__(self, work: MapWork) -> Columns:
         """The columns for a whole map."""
         points = work.columns
         error_deg = points["error_deg"]
+        # The points of an earlier result bring their precision, and their bounds have the geometry's part already.
+        is_new = points.get("origin", Origin.THIS_RUN) == Origin.THIS_RUN
+        precision_deg = np.where(is_new, error_deg, points.get("precision_deg", error_deg))
         if geometry := work.record.geometry:
             widened_deg = np.hypot(error_deg, geometry.bound_deg(points["row"], points["col"])).astype(np.float32)
-            # The bounds of an earlier result have the geometry's part already.
-            error_deg = np.where(points.get("origin", Origin.THIS_RUN) == Origin.THIS_RUN, widened_deg, error_deg)
+            error_deg = np.where(is_new, widened_deg, error_deg)
         return {
             "score": points["neighbor_scores"][:, 0].copy(),
             "spread_deg": spread_deg(points["kappa"]).astype(np.float32),
             "error_deg": error_deg,
+            "precision_deg": precision_deg,
         }

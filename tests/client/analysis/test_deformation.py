@@ -46,6 +46,17 @@ def test_the_floors_are_what_a_perfect_crystal_shows(master, searcher):
         assert np.nanmean(local.floor_deg) == pytest.approx(np.nanmean(local.angle_deg), rel=0.25)
 
 
+def test_the_floors_follow_the_noise_and_not_the_whole_bound(reference):
+    wider = replace(reference, error_deg=reference.error_deg + 1)
+    noisier = replace(reference, precision_deg=2 * reference.precision_deg)
+    older = replace(reference, precision_deg=None)
+    for find in (kernel_average_misorientation, grain_reference_deviation):
+        floor_deg = find(reference).floor_deg
+        np.testing.assert_array_equal(find(wider).floor_deg, floor_deg)
+        np.testing.assert_allclose(find(noisier).floor_deg, 2 * floor_deg, 1e-5)
+        np.testing.assert_allclose(find(older).floor_deg, floor_deg, 1e-5)
+
+
 def test_the_largest_angle_must_be_positive(reference):
     with pytest.raises(InputError, match="above 0"):
         kernel_average_misorientation(reference, float("nan"))

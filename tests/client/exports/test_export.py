@@ -113,7 +113,7 @@ def test_export_on_the_command_line(reference, tmp_path):
 @pytest.mark.parametrize(("suffix", "column", "header_end"), [(".ang", 9, "#"), (".ctf", 8, "Phase\tX")])
 def test_a_point_with_no_bound_is_not_exported_as_a_perfect_fit(reference, tmp_path, suffix, column, header_end):
     path = (tmp_path / "map").with_suffix(suffix)
-    export_result(replace(reference, error_deg=np.full(len(reference), np.nan, np.float32)), path)
+    export_result(replace(reference, precision_deg=np.full(len(reference), np.nan, np.float32)), path)
     lines = path.read_text().splitlines()
     first = 1 + max(number for number, line in enumerate(lines) if line.startswith(header_end))
     assert set(np.loadtxt(lines[first:])[reference.indexed, column]) == {2}

@@ -104,7 +104,9 @@ def test_a_copy_has_the_new_map_and_all_that_was_measured(indexed, mixed, tmp_pa
         header = ("Phase/1/MaterialName",)
         fit_deg = new[DATA + "Fit"]
     assert changed == {f"Data/{name}" for name in columns} | {f"Header/{name}" for name in header}
-    np.testing.assert_allclose(fit_deg[result.indexed], np.nan_to_num(result.error_deg, nan=2)[result.indexed], 1e-5)
+    np.testing.assert_allclose(
+        fit_deg[result.indexed], np.nan_to_num(result.precision_deg, nan=2)[result.indexed], 1e-5
+    )
     again = compare_with(result, read_map(copy))
     assert again.reference_misorientation_deg[result.indexed].max() < 0.01
 

@@ -125,6 +125,8 @@ def test_a_fitted_geometry_is_kept_and_counted_once(scan, one, both):
     kept = result.origin == Origin.EARLIER_RESULT
     assert result.run_record.geometry == earlier.run_record.geometry and kept.any()
     np.testing.assert_array_equal(result.error_deg[kept], earlier.error_deg[kept])
+    np.testing.assert_array_equal(result.precision_deg[kept], earlier.precision_deg[kept])
+    assert (result.precision_deg < result.error_deg)[result.indexed].all()
 
     same = index_scan(scan, both, FITTED, update=result)
     assert (same.origin == Origin.EARLIER_RESULT).all()

@@ -56,8 +56,8 @@ def write_ang(
         grid: A grid with no holes, from `writing.filled_grid`.
         phases: The phases, in the order of their numbers.
         pc_tsl: The pattern centre in EDAX's convention.
-        points: A result's arrays "phase", "euler_rad", "significance", "score", "pixel_class" and "error_deg", with a
-            row for each point of `grid`, and "origin" if it has one. The angles are on the exported axes.
+        points: A result's arrays "phase", "euler_rad", "significance", "score", "pixel_class" and "precision_deg", with
+            a row for each point of `grid`, and "origin" if it has one. The angles are on the exported axes.
         title: From `writing.map_title`.
     """
     for line in _header_lines(grid, phases, pc_tsl, title):
@@ -81,7 +81,7 @@ def indexing_columns(points: dict[str, Array]) -> tuple[Array, Array, Array]:
     return (
         np.where(indexed[:, None], points["euler_rad"], _NOT_INDEXED_RAD),
         np.where(indexed, np.fmax(points["score"], 0), _NOT_INDEXED_CONFIDENCE),
-        np.where(indexed, writing.known_bound_deg(points["error_deg"]), _NOT_INDEXED_FIT_DEG),
+        np.where(indexed, writing.known_fit_deg(points["precision_deg"]), _NOT_INDEXED_FIT_DEG),
     )
 
 

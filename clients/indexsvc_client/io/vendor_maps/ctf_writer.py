@@ -32,8 +32,8 @@ def write_ctf(
         grid: A grid with no holes, from `writing.filled_grid`.
         phases: The phases, in the order of their numbers.
         tilt_deg: The sample's tilt.
-        points: A result's arrays "phase", "euler_rad", "error_deg", "score" and "neighborhood_similarity", with a row
-            for each point of `grid`, and "origin" if it has one. The angles are on the exported axes.
+        points: A result's arrays "phase", "euler_rad", "precision_deg", "score" and "neighborhood_similarity", with a
+            row for each point of `grid`, and "origin" if it has one. The angles are on the exported axes.
         title: From `writing.map_title`.
     """
     file.writelines(f"{line}\n" for line in _header_lines(grid, phases, tilt_deg, title))
@@ -44,7 +44,7 @@ def write_ctf(
         np.where(indexed, INDEXED_BANDS + points.get("origin", 0), 0),
         np.where(indexed, 0, _NOT_INDEXED_ERROR),
         *np.degrees(oxford_euler_rad(points["euler_rad"], points["phase"], phases)).T,
-        np.where(indexed, writing.known_bound_deg(points["error_deg"]), 0),  # mean angular deviation
+        np.where(indexed, writing.known_fit_deg(points["precision_deg"]), 0),  # mean angular deviation
         _grey_levels(points["score"]),  # band contrast
         _grey_levels(points["neighborhood_similarity"]),  # band slope
     ]

@@ -83,6 +83,6 @@ def write_rows(file: TextIO, line_format: str, columns: list[Array]) -> None:
         file.writelines(line_format % row for row in zip(*block, strict=True))
 
 
-def known_bound_deg(error_deg: Array) -> Array:
-    """Error bounds for a vendor's column of fits, where NaN is unreadable and 0 would claim a perfect one."""
-    return np.nan_to_num(error_deg, nan=_UNKNOWN_BOUND_DEG)
+def known_fit_deg(precision_deg: Array) -> Array:
+    """Precisions for a vendor's column of fits, where NaN is unreadable and 0 would claim a perfect one."""
+    return np.nan_to_num(precision_deg, nan=_UNKNOWN_BOUND_DEG)

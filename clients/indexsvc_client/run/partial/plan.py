@@ -59,9 +59,9 @@ class Plan:
         places[np.argsort(keys, kind="stable")] = np.arange(len(keys))
         searched_places, taken_places = np.split(places, [len(searched["row"])])
         points = {}
-        for name, values in searched.items():
+        for name, values in (taken | searched).items():
             points[name] = np.empty((len(keys), *values.shape[1:]), values.dtype)
-            points[name][searched_places] = values
+            points[name][searched_places] = searched.get(name, blank_value(values.dtype))
             points[name][taken_places] = taken.get(name, blank_value(values.dtype))
         return points
 

@@ -19,7 +19,7 @@ from indexsvc_client.result.columns import Columns
 from indexsvc_client.result.origin import Origin, is_ours
 from indexsvc_client.result.part_records import UpdateRecord, VendorRecord
 from indexsvc_client.result.record import DictionaryRecord, RunRecord
-from indexsvc_client.result.result import IndexResult, has_finding
+from indexsvc_client.result.result import IndexResult, has_finding, precision_of
 from indexsvc_client.result.sameness import POINT_SETTINGS, has_same_geometry
 from indexsvc_client.result.sources import small_masters
 from indexsvc_client.result.storage import read_result_file
@@ -183,6 +183,7 @@ class UpdatePlanner(Planner):
         """The kept points, with the new numbers of their phases and entries. Matches of a removed phase are dropped."""
         arrays = self._result.arrays
         points = {name: arrays[name][kept] for name in column_names(scan, pipeline) if name in arrays}
+        points["precision_deg"] = precision_of(self._result)[kept]
         points["origin"] = np.where(is_ours(arrays)[kept], Origin.EARLIER_RESULT, Origin.VENDOR).astype(np.uint8)
         points["pc"] = pipeline.centres(points["row"], points["col"])
         points["raw_mean_similarity"] *= np.float32(self._ceiling_ratio(pipeline))

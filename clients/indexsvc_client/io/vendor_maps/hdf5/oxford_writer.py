@@ -38,11 +38,11 @@ def h5oina_map(group: h5py.Group, phases: list[ExportedPhase], points: dict[str,
     """
     indexed = points["phase"] >= 0
     failure = np.where(points["in_result"], _NO_SOLUTION, _NOT_ANALYSED)
-    bound_deg = np.where(indexed, writing.known_bound_deg(points["error_deg"]), 0)
+    fit_deg = np.where(indexed, writing.known_fit_deg(points["precision_deg"]), 0)
     qualities: dict[str, Array] = {
         "Error": np.where(indexed, _SUCCESS, failure).astype(np.uint8),
         "Bands": np.where(indexed, ctf_writer.INDEXED_BANDS, 0).astype(np.uint8),
-        "Mean Angular Deviation": np.radians(bound_deg).astype(np.float32),
+        "Mean Angular Deviation": np.radians(fit_deg).astype(np.float32),
     }
     columns = qualities | own_columns(points)
     columns["Phase"] = (points["phase"] + 1).astype(np.uint8)
