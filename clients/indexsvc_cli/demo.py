@@ -19,7 +19,7 @@ from indexsvc_cli.common.console import print_table, reporting, showing
 from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.masters import simulated_master
 from indexsvc_cli.common.options import PATH
-from indexsvc_cli.common.outputs import draw_beside
+from indexsvc_cli.common.outputs import draw_beside, print_summary
 from indexsvc_client import (
     IndexResult,
     Job,
@@ -28,7 +28,6 @@ from indexsvc_client import (
     Run,
     SimulatedScan,
     connect,
-    describe,
 )
 
 _MASTER = MasterSettings(side=201, energies=6, electrons=200_000)
@@ -83,7 +82,7 @@ def command(out: Path) -> None:
             result = Run(Job(out / "scan.npy", out=out / "result.h5"), client, on_event=showing(progress)).execute()
         progress("Drawing", 0, 0)
         report = draw_beside(result, out / "result.h5")
-    print_table(describe(result))
+    print_summary(result)
     click.echo("\nAgainst the truth:")
     print_table(_against_truth(result, truth))
     again = ["indexsvc", "index", out / "scan.npy", "--phase", "Ni", "--out", out / "again.h5"]

@@ -13,11 +13,11 @@ import click
 
 from indexsvc.errors import InputError
 from indexsvc.progress import Progress
-from indexsvc_cli.common.console import note, print_table, print_warnings, reporting, showing
+from indexsvc_cli.common.console import note, print_warnings, reporting, showing
 from indexsvc_cli.common.flags import with_flags
 from indexsvc_cli.common.help import Command
-from indexsvc_cli.common.options import PATH, reference_option, scan_options
-from indexsvc_cli.common.outputs import draw_beside, report_beside
+from indexsvc_cli.common.options import PATH, reference_option, scan_options, verbose_option
+from indexsvc_cli.common.outputs import draw_beside, print_summary, report_beside
 from indexsvc_cli.common.part import PartOptions, part_options
 from indexsvc_cli.common.rings import RingOptions, opener, ring_options
 from indexsvc_cli.common.searcher import SearcherOptions, searcher_options
@@ -32,7 +32,6 @@ from indexsvc_client import (
     Searcher,
     check_output,
     check_series,
-    describe,
     journal_path,
     open_scan,
     read_map,
@@ -47,8 +46,7 @@ from indexsvc_client import (
     "--out",
     type=PATH,
     metavar="RESULT.h5",
-    required=True,
-    help="The result, with pictures beside it. For a series, a folder.",
+    help="The result, with pictures beside it. For a series, a folder.  [default: SCAN_indexed.h5, here]",
 )
 @part_options
 @ring_options
@@ -75,9 +73,10 @@ from indexsvc_client import (
 @click.option(
     "--pictures/--no-pictures", default=True, help="Draw the maps, and write the HTML report.  [default: pictures]"
 )
+@verbose_option
 def command(
     paths: tuple[Path, ...],
-    out: Path,
+    out: Path | None,
     part: PartOptions,
     rings: RingOptions,
     source: SearcherOptions,
@@ -91,12 +90,15 @@ def command(
     scheduler: str | None,
     resume: bool,
     pictures: bool,
+    verbose: bool,
 ) -> None:
     """Index a scan, or each slice of a series, here or on a server.
 
     With --phase, the pattern centre is fitted to the scan, and nothing has to be built first:
 
       indexsvc index scan.h5oina --phase Ni --out result.h5
+
+    For a single image it prints the phase, the Euler angles and their bound, and draws the match.
     """
     is_series = len(paths) > 1
     if follow and (scheduler or is_series):
@@ -138,7 +140,7 @@ def command(
                     progress("Drawing", 0, 0)
                     drawn = f"pictures and the report {draw_beside(finished.result, target)}"
                     written = f"{written}, with {drawn}" if written else f"Wrote {drawn}"
-            print_table(describe(finished.result))
+            print_summary(finished.result, verbose)
             click.echo(f"{written or f'Already finished: {target}'}.")
             print_warnings(finished.result.warnings)
 
@@ -166,8 +168,11 @@ def _run(job: Job, searcher: Searcher, cluster: Cluster | None, progress: Progre
     return endings[0]
 
 
-def _result_paths(paths: tuple[Path, ...], out: Path) -> list[Path]:
+def _result_paths(paths: tuple[Path, ...], out: Path | None) -> list[Path]:
     """Where each scan's result goes. Any that would replace another file is refused."""
+    if out is None and len(paths) > 1:
+        raise InputError("A series of scans needs --out, a folder for their results.")
+    out = out or Path(f"{_without_wildcards(paths[0].resolve().stem) or 'scan'}_indexed.h5")
     targets = [out] if len(paths) == 1 else _series_paths(paths, out)
     for path, target in zip(paths, targets, strict=True):
         if target.resolve() == path.resolve():
@@ -185,7 +190,11 @@ def _series_paths(paths: tuple[Path, ...], folder: Path) -> list[Path]:
         names = [f"{path.absolute().parent.name}_{path.stem}" for path in paths]
     if len(set(names)) < len(names):
         raise InputError("Two scans of the series have the same name, so their results would too.")
-    return [folder / f"{name.replace('*', '').replace('?', '')}.h5" for name in names]
+    return [folder / f"{_without_wildcards(name)}.h5" for name in names]
+
+
+def _without_wildcards(name: str) -> str:
+    return name.replace("*", "").replace("?", "")
 
 
 def _modified_ns(path: Path) -> int:

@@ -13,8 +13,8 @@ from indexsvc.forward import load_master
 from indexsvc_cli.common.console import print_json, print_table, reporting
 from indexsvc_cli.common.flags import with_flags
 from indexsvc_cli.common.help import Command
-from indexsvc_cli.common.options import PATH, json_option, scan_options
-from indexsvc_cli.common.outputs import with_flag_warnings
+from indexsvc_cli.common.options import PATH, json_option, scan_options, verbose_option
+from indexsvc_cli.common.outputs import summary_rows, with_flag_warnings
 from indexsvc_client import MapGrid, ScanOptions, describe, file_kind, load_result, open_scan, read_map
 
 # The values for --json, and the lines of the table.
@@ -25,15 +25,16 @@ _Info: TypeAlias = tuple[dict[str, Any], list[tuple[str, str]]]
 @click.argument("path", metavar="PATH", type=PATH)
 @json_option
 @click.option("--verify", is_flag=True, help="Read all of a dictionary, and check its checksums.")
+@verbose_option
 @scan_options
-def command(path: Path, as_json: bool, verify: bool, scan_options: ScanOptions) -> None:
+def command(path: Path, as_json: bool, verify: bool, verbose: bool, scan_options: ScanOptions) -> None:
     """Describe a scan, a master pattern, a dictionary, a result, or a vendor's map."""
     kind = "dictionary" if verify else file_kind(path)
     match kind:
         case "dictionary":
             values, rows = _dictionary(path, verify)
         case "result":
-            values, rows = _result(path)
+            values, rows = _result(path, verbose)
         case "master":
             values, rows = _master(path)
         case "map":
@@ -43,7 +44,8 @@ def command(path: Path, as_json: bool, verify: bool, scan_options: ScanOptions) 
     if as_json:
         print_json({"kind": kind, **values})
     else:
-        print_table([(kind.capitalize(), str(path)), *rows])
+        named = [(kind.capitalize(), str(path))]
+        print_table(rows + named if kind == "result" else named + rows)  # A verdict comes first.
 
 
 def _dictionary(path: Path, verify: bool) -> _Info:
@@ -60,9 +62,12 @@ def _dictionary(path: Path, verify: bool) -> _Info:
     return values, [*describe(dictionary.description), ("Size", size)]
 
 
-def _result(path: Path) -> _Info:
-    result = with_flag_warnings(load_result(path))
-    return result.summary(), describe(result) + [("Warning", warning) for warning in result.warnings]
+def _result(path: Path, verbose: bool) -> _Info:
+    result = load_result(path)
+    verdict = result.verdict
+    values = with_flag_warnings(result).summary()
+    values |= {"reasons": list(map(with_flags, verdict.reasons)), "next_step": with_flags(verdict.next_step)}
+    return values, summary_rows(result, verbose) + [("Warning", warning) for warning in values["warnings"]]
 
 
 def _master(path: Path) -> _Info:

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import click
 
-from indexsvc_cli.common.console import print_table, print_warnings, reporting
+from indexsvc_cli.common.console import print_warnings, reporting
 from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import PATH, group
-from indexsvc_cli.common.outputs import draw_beside
+from indexsvc_cli.common.outputs import draw_beside, print_summary
 from indexsvc_cli.common.settings import threshold_options
-from indexsvc_client import Thresholds, check_output, describe, load_result, reclassify, save_result
+from indexsvc_client import Thresholds, check_output, load_result, reclassify, save_result
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,6 @@ def command(
         result = reclassify(result, fixed, grain_angle_deg=grain_angle, min_grain_points=min_grain_points)
         save_result(result, out)
         drawn = f", with pictures and the report {draw_beside(result, out)}" if pictures else ""
-    print_table(describe(result))
+    print_summary(result, verbose=True)
     click.echo(f"Wrote {out}{drawn}.")
     print_warnings(result.warnings)

@@ -67,6 +67,7 @@ from indexsvc_client.result.origin import Origin
 from indexsvc_client.result.record import RunRecord
 from indexsvc_client.result.result import NOTEBOOK_VIEWS, IndexResult
 from indexsvc_client.result.storage import save_result
+from indexsvc_client.result.verdict import Verdict
 from indexsvc_client.run.cluster import Cluster
 from indexsvc_client.run.events import Finished, Progressed, Started, Update
 from indexsvc_client.run.intake import Batch
@@ -173,6 +174,7 @@ __all__ = [  # noqa: RUF022 (They are grouped by use.)
     "usual_trials",
     # Results
     "IndexResult",
+    "Verdict",
     "Finding",
     "RunRecord",
     "Origin",

@@ -30,6 +30,7 @@ CODES: dict[str, tuple[str, str | None]] = {
     # Matches
     "nothing_searched": ("error", "No pattern could be searched"),
     "weak_matches": ("error", "The matches are weak"),
+    "noisy_patterns": ("warning", None),
     "raw_background": ("warning", "In raw space the background decides"),
     "unexplained_bands": ("warning", "The dictionary may lack their phase"),
     "doubtful_matches": ("warning", "are indexed with a significance below"),

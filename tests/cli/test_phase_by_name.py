@@ -1,6 +1,7 @@
 """The README's command, `index SCAN --phase Ni`, on vendors' files. kikuchipy projects their patterns."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -67,7 +68,7 @@ def simulations(monkeypatch, master):
 def test_the_command_and_python_simulate_at_the_files_voltage_and_agree(nickel_30kv, tmp_path):
     scan = vendor_file(tmp_path / "scan.h5oina", frames(nickel_30kv, DETECTOR, TRUTH), 30)
     said = run("index", scan, "--phase", "Ni", "--out", tmp_path / "result.h5")
-    assert "The scan states 30 kV" in said.stderr and "Ni at 30 kV" in said.stdout
+    assert "The scan states 30 kV" in said.stderr and re.search("Voltage +30 kV", said.stdout)
     info = json.loads(run("info", tmp_path / "result.h5", "--json").stdout)
     assert (info["kv"], info["findings"], info["indexed"]) == (30, [], 24)
     result = load_result(tmp_path / "result.h5")

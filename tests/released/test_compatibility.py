@@ -51,7 +51,7 @@ _ring_samples = samples("of_rings", "rings*.zip")
 
 def test_nothing_is_taken_from_the_interface():
     assert broken((HERE / "interface.txt").read_text(encoding="utf-8").splitlines()) == []
-    never = ["indexsvc index --gone", "indexsvc index needs paths", "indexsvc_client.embed() takes device in place 0"]
+    never = ["indexsvc index --gone", "indexsvc export needs path", "indexsvc_client.embed() takes device in place 0"]
     assert broken(never) == never
 
 

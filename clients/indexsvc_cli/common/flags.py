@@ -50,6 +50,7 @@ FLAGS = {
     "other_hand()": "--both-hands",
     # Indexing and calibration
     "refine": "--refine",
+    "nlpar_radius": "--nlpar",
     "refine_shape": "--refine-shape",
     "overlap": "--overlap",
     "Geometry.fit=False": "--geometry given",
@@ -84,6 +85,7 @@ FLAGS = {
     "build_dictionary(master, scan.detector, ...)": "indexsvc build --like SCAN ...",
     "calibrate()": "indexsvc calibrate",
     "compare_searches()": "indexsvc compare",
+    "export_result()": "indexsvc export",
     "identify_phases()": "indexsvc identify",
     "import_emsoft_dictionary()": "indexsvc build --import",
     "read_cif()": "indexsvc master",

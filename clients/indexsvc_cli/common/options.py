@@ -80,6 +80,10 @@ def group(name: str, title: str, kind: Any, *options: Callable[[Any], Any]) -> C
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
+verbose_option = click.option(
+    "--verbose", "-v", is_flag=True, help="Also print the search, the scores, the geometry and the classes."
+)
+
 reference_option = click.option(
     "--reference",
     type=PATH,

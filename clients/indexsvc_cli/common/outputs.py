@@ -3,14 +3,25 @@
 from dataclasses import replace
 from pathlib import Path
 
+from indexsvc_cli.common.console import print_table
 from indexsvc_cli.common.flags import with_flags
-from indexsvc_client import IndexResult, save_report
+from indexsvc_client import IndexResult, describe, save_report
 
 
 def with_flag_warnings(result: IndexResult) -> IndexResult:
     """The result with flags in its warnings, in the place of Python names."""
     findings = tuple(replace(found, text=with_flags(found.text)) for found in result.findings)
     return replace(result, findings=findings, warnings=tuple(found.text for found in findings))
+
+
+def summary_rows(result: IndexResult, verbose: bool) -> list[tuple[str, str]]:
+    """A result's verdict and summary, with flags in the place of Python names."""
+    return [(label, with_flags(text)) for label, text in describe(result, brief=not verbose)]
+
+
+def print_summary(result: IndexResult, verbose: bool = False) -> None:
+    """Print a result's verdict and summary."""
+    print_table(summary_rows(result, verbose))
 
 
 def report_beside(out: Path) -> Path:
@@ -22,5 +33,5 @@ def report_beside(out: Path) -> Path:
 def draw_beside(result: IndexResult, out: Path) -> Path:
     """Write the pictures and the report beside the result's file, and return the report's path."""
     report = report_beside(out)
-    save_report(with_flag_warnings(result), report, pictures_beside=out)
+    save_report(result, report, pictures_beside=out, wording=with_flags)
     return report

@@ -81,7 +81,7 @@ def compare_with(result: IndexResult, reference: OrientationMap) -> IndexResult:
             explain_offset(offset)
             if offset
             else f"by a median of {record.median_deg:.0f}°, and no constant offset explains it. Check that it is the "
-            f"same scan, and that the patterns are not flipped."
+            f"same scan."
         )
         findings.append(finding("reference_differs", f"The orientations differ from those of {reference.source} {how}"))
     # What was found of an earlier reference no longer holds.

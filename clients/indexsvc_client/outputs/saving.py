@@ -4,7 +4,7 @@ Each function imports its plots as it runs, because matplotlib is slow to import
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -32,8 +32,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def save_report(result: IndexResult, path: PathLike, *, pictures_beside: PathLike | None = None) -> None:
-    """Write a result's report: one HTML page with its warnings, maps, decision tree, example patterns and settings.
+def save_report(
+    result: IndexResult, path: PathLike, *, pictures_beside: PathLike | None = None, wording: Callable[[str], str] = str
+) -> None:
+    """Write a result's report: one HTML page with its verdict, maps, decision tree, example patterns and settings.
 
     The page loads nothing and runs no script, so it can be sent as it is.
 
@@ -42,6 +44,7 @@ def save_report(result: IndexResult, path: PathLike, *, pictures_beside: PathLik
         path: The page, such as "result.html". An earlier report there is replaced. Any other file is kept as
             "result.backup-1.html" or the like, with a logged warning.
         pictures_beside: Also do `save_pictures` beside this file, without drawing the maps a second time.
+        wording: Rewrites the verdict and each warning before it is shown. By default they are shown as they are.
 
     Raises:
         StorageError: A file cannot be written.
@@ -50,19 +53,20 @@ def save_report(result: IndexResult, path: PathLike, *, pictures_beside: PathLik
         >>> from indexsvc_client import load_result, save_report
         >>> save_report(load_result("result.h5"), "report.html")
     """
-    from indexsvc_client.plot.pictures import render_pictures
     from indexsvc_client.viewer.report import report_page
 
-    pictures = render_pictures(result)
+    pictures = _pictures(result)
     if pictures_beside is not None:
         _write_pictures(pictures, Path(pictures_beside))
-    page = report_page(result, pictures)
+    page = report_page(result, pictures, wording)
     with REPORT.replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
 def save_pictures(result: IndexResult, beside: PathLike) -> list[Path]:
     """Write each map of a result, and its histograms, as a PNG file.
+
+    One pattern, or a list of up to 12, has no maps. It gets "result_match.png": each pattern beside its simulation.
 
     Earlier pictures of those names are replaced. Any other file is kept as "result_ipf.backup-1.png" or the like, with
     a logged warning.
@@ -77,9 +81,7 @@ def save_pictures(result: IndexResult, beside: PathLike) -> list[Path]:
     Raises:
         StorageError: A file cannot be written.
     """
-    from indexsvc_client.plot.pictures import render_pictures
-
-    return _write_pictures(render_pictures(result), Path(beside))
+    return _write_pictures(_pictures(result), Path(beside))
 
 
 def save_calibration(calibration: Calibration, out: PathLike) -> Path:
@@ -154,6 +156,16 @@ def save_master_picture(master: MasterPattern, out: PathLike) -> None:
 
     MASTER_PICTURE.check(out)
     _write_figure(plot_master(master), Path(out), MASTER_PICTURE, emsoft.FORMAT, dpi=120)
+
+
+def _pictures(result: IndexResult) -> dict[str, bytes]:
+    """A result's PNG images by their names: its maps, or if it has none, its matches."""
+    from indexsvc_client.plot.figure import png_bytes
+    from indexsvc_client.plot.pictures import render_pictures
+    from indexsvc_client.viewer.few_patterns import has_no_map
+    from indexsvc_client.viewer.match_figure import match_figure
+
+    return {"match": png_bytes(match_figure(result), 120)} if has_no_map(result) else render_pictures(result)
 
 
 def _write_pictures(pictures: Mapping[str, bytes], beside: Path) -> list[Path]:

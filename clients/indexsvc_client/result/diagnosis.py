@@ -18,6 +18,12 @@ _COARSE_SPACING_DEG = 2.6
 _DOUBTFUL = 7.0
 CONVINCING = 9.0
 
+# Noise explains weak matches if the pattern quality is below this, and the squared score is this fraction of it. Real
+# patterns with added noise reach 0.5 of it with the right phase.
+_NOISY_QUALITY = 0.15
+_MATCHED_QUALITY = 0.3
+_MOST_POINTS = 0.5  # With fewer indexed than this, weak matches are an error whatever their cause.
+
 _BACKGROUND_SAMPLE = 4000  # points
 _UNLIKE_BACKGROUND = 2  # how much farther patterns may lie from the dictionary's background than from their own
 
@@ -30,8 +36,15 @@ _MANY_UNEXPLAINED = 0.02
 _MANY_DOUBTFUL = 0.05
 
 
-#: The findings that only guess at the cause of weak matches, which a test of the geometry may find.
-GUESSES = ("weak_matches", "raw_background", "unexplained_bands", "doubtful_matches", "close_competitors")
+#: The symptoms of weak matches. They are dropped if a test of the geometry finds the cause.
+GUESSES = (
+    "weak_matches",
+    "noisy_patterns",
+    "raw_background",
+    "unexplained_bands",
+    "doubtful_matches",
+    "close_competitors",
+)
 
 
 def diagnose(points: Columns, on_boundary: Array, record: RunRecord) -> tuple[Finding, ...]:
@@ -160,14 +173,7 @@ def _weak_matches(points: Columns, record: RunRecord) -> Finding | None:
     typical = float(np.median(significance[searched]))
     # The patterns that a vendor has failed on are weak in any case, and a sample of the others has tested the run.
     if typical < CONVINCING and not (record.vendor and record.vendor.only):
-        fraction = indexed[is_ours(points)].mean()
-        *causes, last_cause = _causes_of_weak_matches(record)
-        return finding(
-            "weak_matches",
-            f"The matches are weak, so orientations may be wrong: {fraction:.0%} of the points are indexed, and "
-            f"the median significance is {typical:.1f}, where chance gives 5 and good patterns over 12. Unless the "
-            f"patterns are very noisy, check whether {'; '.join(causes)}; or {last_cause}.",
-        )
+        return _weak_finding(points, record, typical)
 
     unexplained = np.mean(~indexed & (significance >= _DOUBTFUL))
     if unexplained > _MANY_UNEXPLAINED and record.settings.space == "raw":
@@ -193,12 +199,24 @@ def _weak_matches(points: Columns, record: RunRecord) -> Finding | None:
     return None
 
 
-def _causes_of_weak_matches(record: RunRecord) -> list[str]:
-    causes = [
-        "the pattern centre or its convention is wrong (`calibrate()` fits it)",
-        "the patterns are flipped (`flip`) or of inverted contrast (`invert_contrast`)",
-        f"the sample is not {' or '.join(phase.name for phase in record.dictionary.phases)}",
-    ]
-    if record.settings.static_background is None:
-        causes.append("the screen has flaws or dark corners (`background`, or `mask='circle'`)")
-    return causes
+def _weak_finding(points: Columns, record: RunRecord, typical: float) -> Finding:
+    """The finding for a low median significance. It tells noise from a poor match, and names no untested cause."""
+    fraction = (points["phase"] >= 0)[is_ours(points)].mean()
+    figures = (
+        f"{fraction:.0%} of the points are indexed, and the median significance is {typical:.1f}, where chance gives "
+        f"5 and good patterns over 12"
+    )
+    qualities = points.get("pattern_quality", np.zeros(0))
+    quality = float(np.nanmedian(qualities)) if np.isfinite(qualities).any() else np.inf
+    score = float(np.nanmedian(points["neighbor_scores"][np.isfinite(points["significance"]), 0]))
+    is_noise = quality < _NOISY_QUALITY and score**2 >= _MATCHED_QUALITY * quality
+    less_noise = "Expose the patterns for longer."
+    if not record.settings.nlpar_radius and len(np.unique(points["row"])) > 1:
+        less_noise = "Average like patterns with `nlpar_radius=3`."
+    if is_noise and fraction >= _MOST_POINTS:
+        return finding("noisy_patterns", f"The patterns are too noisy to confirm the phase: {figures}. {less_noise}")
+    names = " or ".join(dict.fromkeys(phase.name for phase in record.dictionary.phases))
+    cause = f"The patterns hold more than noise, yet do not fit {names}. Run `identify_phases()` with other phases."
+    if is_noise:
+        cause = f"The patterns are mostly noise. {less_noise}"
+    return finding("weak_matches", f"The matches are weak, so orientations may be wrong: {figures}. {cause}")

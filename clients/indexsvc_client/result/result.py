@@ -20,6 +20,7 @@ from indexsvc_client.result.columns import Column, Columns
 from indexsvc_client.result.origin import Origin
 from indexsvc_client.result.record import RunRecord
 from indexsvc_client.result.sources import Sources
+from indexsvc_client.result.verdict import Verdict, judge
 
 _Kind = TypeVar("_Kind", bound=type)
 
@@ -266,8 +267,17 @@ class IndexResult:
         """The orientations as unit quaternions (points, 4), scalar first; NaN where a point is not indexed."""
         return quaternions_from_euler(self.euler_rad)
 
+    @property
+    def verdict(self) -> Verdict:
+        """How far it can be trusted: "sound", "check" or "unsound", with its `reasons` and its `next_step`."""
+        matches = "The pattern matches" if len(self) == 1 else "The indexed patterns match"
+        names = " or ".join(dict.fromkeys(self.phases[number].name for number in np.unique(self.phase[self.indexed])))
+        reason = f"{matches} {names} clearly, and no check found a fault." if names else "No check found a fault."
+        return judge(self.findings, reason, _step_if_sound(self.run_record))
+
     def summary(self) -> dict[str, Any]:
-        """The result in figures, with `run`, the warnings and the findings, as plain values that are ready for JSON."""
+        """The result in figures, with its verdict, its findings and `run`, as plain values that are ready for JSON."""
+        verdict = self.verdict
         indexed = self.indexed
         counts = np.bincount(self.pixel_class, minlength=len(PixelClass))
 
@@ -279,6 +289,9 @@ class IndexResult:
         if self.origin is not None:
             origins["origins"] = {kind.name.lower(): int(np.count_nonzero(self.origin == kind)) for kind in Origin}
         return {
+            "verdict": str(verdict),
+            "reasons": list(verdict.reasons),
+            "next_step": verdict.next_step,
             "points": len(self),
             "map_shape": list(self.grid.shape),
             "indexed": int(indexed.sum()),
@@ -292,6 +305,7 @@ class IndexResult:
             "grains": len(self.grains),
             "thresholds": vars(self.thresholds),
             **self.run,
+            "kv": self.run_record.kv,
             "warnings": list(self.warnings),
             "findings": [asdict(found) for found in self.findings],
         }
@@ -301,6 +315,15 @@ _FIELDS = [each.name for each in fields(IndexResult)]
 _ARRAY_FIELDS = _FIELDS[: _FIELDS.index("grains")]
 #: The names that no array can have.
 OTHER_FIELDS = set(_FIELDS) - set(_ARRAY_FIELDS)
+
+
+def _step_if_sound(record: RunRecord) -> str:
+    """What is left to do with a sound result. No pattern shows a wrong tilt, so an assumed one needs confirming."""
+    geometry = record.geometry
+    if geometry and geometry.assumed and geometry.tilt_error_deg is None:
+        tilts = (f"{name.split('_')[0]} tilt was {getattr(geometry.detector, name):g}°" for name in geometry.assumed)
+        return f"Confirm that the {' and the '.join(tilts)}, as assumed. Another tilt rotates every orientation."
+    return "Use the orientations. `export_result()` writes them for other programs."
 
 
 def is_column(array: Any, points: int) -> bool:

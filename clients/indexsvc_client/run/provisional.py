@@ -20,7 +20,7 @@ _REFIT_GROWTH = 1.5  # They are fitted again when the map has grown by this fact
 _FIT_TIME_FRACTION = 0.05  # but never so often that fitting takes more of the run's time than this.
 _LONGEST_FIT_S = 0.2  # A slower fit was loading its libraries, and says nothing of the next.
 _DIAGNOSIS_POINTS = 1000  # the sample that findings are judged from
-_FEWEST_FOR_DIAGNOSIS = 16  # Fewer points may all lie in one pore.
+FEWEST_FOR_DIAGNOSIS = 16  # Fewer points may all lie in one pore.
 _DIAGNOSIS_INTERVAL_S = 2  # They are judged again after this long, and whenever the map has grown by `_REFIT_GROWTH`.
 
 
@@ -83,7 +83,7 @@ class ProvisionalClassifier:
         """The findings that the points so far, and the run's present record, call for."""
         count = len(self._table)
         is_due = count >= _REFIT_GROWTH * self._points_at_diagnosis or time.monotonic() >= self._next_diagnosis_time
-        if is_due and count >= _FEWEST_FOR_DIAGNOSIS:
+        if is_due and count >= FEWEST_FOR_DIAGNOSIS:
             sample = spread_sample(count, _DIAGNOSIS_POINTS)
             _, classes = self._classify(sample, self._around(sample)[0])
             self._findings = diagnose(self._table.select(sample), classes == PixelClass.GRAIN_BOUNDARY, record)

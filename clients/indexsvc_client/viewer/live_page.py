@@ -14,7 +14,9 @@ from indexsvc.errors import IndexsvcError, InputError
 from indexsvc_client.connection.ordered import interruptibly
 from indexsvc_client.io.scans.growing import GrowingScan
 from indexsvc_client.result.result import IndexResult
+from indexsvc_client.result.verdict import Verdict, judge
 from indexsvc_client.run.events import Event, Finished, Started, Update
+from indexsvc_client.run.provisional import FEWEST_FOR_DIAGNOSIS
 from indexsvc_client.viewer.growing_maps import GrowingMaps
 from indexsvc_client.viewer.logged import LoggedWarnings
 from indexsvc_client.viewer.loopback import Query
@@ -43,8 +45,8 @@ class LivePage:
     It is the page of `ResultPage`. While the run goes on it has the IPF, phase, similarity and class layers, and
     shows the pattern of any point that is clicked. `finish` adds the other layers and the tools.
 
-    It says when a server is away, and when the run has stalled, failed or died. It lists the run's warnings, and every
-    warning that indexsvc logs in this process while the page is open.
+    It says when a server is away, and when the run has stalled, failed or died. It opens with the verdict on the points
+    so far, and lists the run's warnings and every warning that indexsvc logs in this process while the page is open.
 
     The page is served from the moment it is made until it is closed, and only to this computer. Use it as a context
     manager. Give its `on_event` to a `Run`. One page shows one run.
@@ -82,6 +84,7 @@ class LivePage:
         self._stage = "waiting"
         self._failure: str | None = None
         self._run_warnings: tuple[str, ...] = ()
+        self._verdict: Verdict | None = None
         self._advanced_s = time.monotonic()  # when the run began, or last stored a point
         self._backlog_since_s: float | None = None  # when patterns were first seen to wait, since then
         self._source: GrowingScan | None = None
@@ -139,11 +142,13 @@ class LivePage:
             self._indexed_points += int(np.count_nonzero(update.phase >= 0))
             self._record_count()
             self._run_warnings = update.warnings if is_shown else (*update.warnings, _TOO_LARGE)
+            if update.findings or self._points >= FEWEST_FOR_DIAGNOSIS:
+                self._verdict = judge(update.findings, "No check has found a fault.", "Let the scan go on.")
             self._advanced_s = time.monotonic()
             self._backlog_since_s = None
 
     def finish(self, result: IndexResult) -> None:
-        """Show the final maps and warnings.
+        """Show the final maps, verdict and warnings.
 
         If a browser is watching, this waits up to 3.5 s for it to fetch them. It keeps those that it has fetched
         after the page is closed.
@@ -155,6 +160,7 @@ class LivePage:
             self._page.maps = ResultMaps(result)
         with self._lock:
             self._run_warnings = result.warnings
+            self._verdict = result.verdict
             self._stage = "finished"
         self._await_browser()
 
@@ -232,6 +238,7 @@ class LivePage:
                 "title": self._title,
                 "state": condition,
                 "trouble": trouble and self._wording(trouble),
+                "verdict": self._verdict,
                 "warnings": list(warnings),
                 "points": self._points,
                 "expected": self._expected_points,

@@ -22,7 +22,7 @@ class Page:
 
     Args:
         maps: What it shows. The attribute of that name may be replaced.
-        state: Gives the title and the warnings, and for a live run its figures. It is told the query.
+        state: Gives the title, the `Verdict` and the warnings, and for a live run its figures. It is told the query.
         port: With 0 a free one is picked.
         subject: What the page is, for the message if the port cannot be used.
         wording: Rewrites each message before it is shown.
@@ -70,6 +70,13 @@ class Page:
         state |= self.maps.described()
         for messages in ("warnings", "missing"):
             state[messages] = [self._wording(message) for message in state.get(messages, ())]
+        if verdict := state.get("verdict"):
+            state["verdict"] = {
+                "word": str(verdict),
+                "headline": verdict.headline,
+                "reasons": [self._wording(reason) for reason in verdict.reasons],
+                "next": self._wording(verdict.next_step),
+            }
         return Reply.of_json(state)
 
     def _point_reply(self, query: Query) -> Reply:

@@ -1,6 +1,6 @@
 """The report of a result: one self-contained HTML page."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import resources
 from typing import Any
 
@@ -13,18 +13,21 @@ from indexsvc_client.plot.colours import CLASS_COLOURS, css
 from indexsvc_client.plot.percentages import CLASS_NAMES, Percentages
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.viewer.images import data_uri, pattern_uri
-from indexsvc_client.viewer.words import describe, dictionary_rows
+from indexsvc_client.viewer.words import detail_rows, dictionary_rows, main_rows
 
 
-def report_page(result: IndexResult, pictures: Mapping[str, bytes]) -> str:
-    """The page's HTML, with the PNG images from `render_pictures` inside it. Users' text is escaped."""
+def report_page(result: IndexResult, pictures: Mapping[str, bytes], wording: Callable[[str], str]) -> str:
+    """The page's HTML, with these PNG pictures inside it. `wording` rewrites messages. Users' text is escaped."""
     record = result.run_record
     template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.from_string(template).render(
         title=record.scan.name or "Indexed map",
         summary=result.summary(),
-        rows=describe(result),
+        verdict=result.verdict,
+        wording=wording,
+        rows=main_rows(result),
+        details=detail_rows(result),
         dictionary=dictionary_rows(record.dictionary),
         settings=record.settings.single_values(),
         pictures={name: data_uri(png) for name, png in pictures.items()},

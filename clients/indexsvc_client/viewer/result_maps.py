@@ -20,7 +20,7 @@ from indexsvc_client.viewer.inspection import Inspection, Inspector
 from indexsvc_client.viewer.loopback import Query
 from indexsvc_client.viewer.maps import MAX_CELLS, Drawn, Maps
 from indexsvc_client.viewer.pattern_file import PatternFile
-from indexsvc_client.viewer.words import describe
+from indexsvc_client.viewer.words import detail_rows, main_rows
 
 
 class ResultMaps(Maps):
@@ -50,7 +50,7 @@ class ResultMaps(Maps):
         self._inspector = Inspector(
             record, described_columns(result), result.sources, PatternFile(record, result, scan, beside)
         )
-        self._summary = describe(result)
+        self._summary = main_rows(result) + detail_rows(result)
         self._layers: dict[str, Layer] = {}
         self._making = {name: threading.Lock() for name in self.kinds}
         self._trial = ThresholdTrial(result)

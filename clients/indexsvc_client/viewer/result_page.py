@@ -53,7 +53,7 @@ class ResultPage:
             path = Path(result)
             result = load_result(path)
         title = path.name if path else result.run_record.scan.name or "Indexed map"
-        state = {"title": title, "warnings": result.warnings}
+        state = {"title": title, "verdict": result.verdict, "warnings": result.warnings}
         self._page = Page(ResultMaps(result, scan, path), lambda _: dict(state), port, "the viewer", wording)
         self.url = self._page.url
 

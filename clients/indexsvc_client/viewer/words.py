@@ -1,6 +1,6 @@
 """Results, dictionaries, scans and the like, described in lines of text."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from indexsvc_client.plot.percentages import CLASS_NAMES, Percentages
 from indexsvc_client.result.diagnosis import SURE_PROBABILITY
 from indexsvc_client.result.record import Agreement, DictionaryRecord, ReferenceRecord
 from indexsvc_client.result.result import IndexResult
+from indexsvc_client.result.verdict import Verdict
+from indexsvc_client.viewer.few_patterns import has_no_map, pattern_rows
 from indexsvc_client.viewer.geometry_words import geometry_rows
 from indexsvc_client.viewer.part_words import part_rows
 
@@ -26,26 +28,32 @@ from indexsvc_client.viewer.part_words import part_rows
 Rows: TypeAlias = list[tuple[str, str]]
 
 
-def describe(thing: IndexResult | Description | Scan | OrientationMap | Calibration | MasterPattern | Phase) -> Rows:
+def describe(
+    thing: IndexResult | Description | Scan | OrientationMap | Calibration | MasterPattern | Phase,
+    *,
+    brief: bool = False,
+) -> Rows:
     """Describe something in the lines that the commands print. They are for people, and their wording may change.
 
     Args:
         thing: A result, a dictionary's description, a scan, a vendor's map, a calibration, a master pattern or a phase.
+        brief: Of a result, give only what the commands print without --verbose.
 
     Returns:
-        Pairs of a label and its text. A result's or a calibration's `warnings` are not among them.
+        Pairs of a label and its text. A result's begin with its verdict, and a line that goes on from the one above has
+        an empty label. A result's or a calibration's `warnings` are not among them.
 
     Raises:
         InputError: It is none of those.
 
     Example:
         >>> from indexsvc_client import describe, load_result
-        >>> describe(load_result("result.h5"))[0]
-        ('Points', '9 on a 3×3 map; 100.0% indexed')
+        >>> dict(describe(load_result("result.h5")))["Points"]
+        '9 on a 3×3 map; 100.0% indexed'
     """
     match thing:
         case IndexResult():
-            return _result_rows(thing)
+            return _verdict_rows(thing.verdict) + main_rows(thing) + ([] if brief else detail_rows(thing))
         case Description():
             return dictionary_rows(DictionaryRecord.of(thing))
         case Scan():
@@ -63,66 +71,87 @@ def describe(thing: IndexResult | Description | Scan | OrientationMap | Calibrat
     )
 
 
-def _result_rows(result: IndexResult) -> Rows:
+def _verdict_rows(verdict: Verdict) -> Rows:
+    reasons = [("" if number else "Why", reason) for number, reason in enumerate(verdict.reasons)]
+    return [("Verdict", verdict.headline), *reasons, ("Next", verdict.next_step)]
+
+
+def main_rows(result: IndexResult) -> Rows:
+    """The lines of a result that every user needs: what was found, how well it matches, and how accurate it is."""
     record = result.run_record
-    settings = record.settings
-    dictionary = record.dictionary
-    figures = result.summary()
-    space = ", in raw space" if settings.space == "raw" else ""
-    voltage = f" at {record.kv:g} kV" if record.kv else ""
-
-    phases = Percentages(result.phase + 1, 1 + len(dictionary.phases))
-    indexed = phases.of(*range(1, len(phases.counts)))
-
-    rows = [
-        ("Points", f"{len(result):,} on a {shape_text(result.grid.cropped().shape)} map; {indexed} indexed"),
-        *part_rows(result),
-        ("Search", f"{settings.search_mode} on the {record.device.upper()}, k = {settings.k}{space}"),
-        (
-            "Dictionary",
-            f"{dictionary.name}{voltage}, {dictionary.entries:,} entries, fingerprint {dictionary.fingerprint[:12]}",
-        ),
-        *_polarity_rows(dictionary),
-    ]
-    if figures["median_score"] is not None:
-        rows += _median_rows(figures, settings.refine, is_fitted=bool(record.geometry and record.geometry.is_fitted))
-        rows += _refinement_rows(result, settings.refine_shape)
-    if record.geometry:
-        rows += geometry_rows(record.geometry, result)
-    if record.geometry_check and figures["indexed"]:
-        rows += _centre_rows(record.geometry_check, dictionary.detector)
-    if record.audit:
-        rows.append(("Audit", _audit_text(record.audit)))
-    if len(dictionary.phases) > 1:
-        numbered = enumerate(dictionary.phases, start=1)
-        rows.append(("Phases", ", ".join(f"{name_with_hand(phase)} {phases.of(number)}" for number, phase in numbered)))
-
-    by_class = Percentages(result.pixel_class, len(CLASS_NAMES))
-    classes = [f"{name} {by_class.of(kind)}" for kind, name in enumerate(CLASS_NAMES) if by_class.counts[kind]]
-    limits = [
-        f"{name} none" if value is None else f"{name} {value:.4g}" for name, value in vars(result.thresholds).items()
-    ]
-    rows += [
-        ("Classes", ", ".join(classes)),
-        ("Thresholds", ", ".join(limits)),
-        ("Grains", f"{len(result.grains):,}, parted by more than {settings.grain_angle_deg:g}°"),
-    ]
+    is_map = not has_no_map(result)
+    rows = _map_rows(result) if is_map else pattern_rows(result) + part_rows(result)
+    if (significance := _median(result.significance, result.indexed)) is not None:
+        median = "median " if len(result) > 1 else ""
+        rows += [
+            ("Error bound", _bound_text(result, median)),
+            ("Match", f"{median}significance {significance:.1f}; chance gives 5, and good patterns over 12"),
+            *_refinement_rows(result, record.settings.refine_shape),
+        ]
+    if record.kv:
+        rows.append(("Voltage", _voltage_text(record.kv)))
+    if is_map:
+        rows.append(("Grains", f"{len(result.grains):,}, parted by more than {record.settings.grain_angle_deg:g}°"))
     if record.reference and record.reference.points:
         rows.append(("Reference", _reference_text(record.reference)))
     return rows
 
 
-def _median_rows(figures: dict[str, Any], is_refined: bool, is_fitted: bool) -> Rows:
-    refined = "refined" if is_refined else "not refined"
-    error_deg = figures["median_error_deg"]
-    bound = "not known"
-    if error_deg is not None:
-        geometry = "it includes the fit of the geometry" if is_fitted else "it leaves out errors of geometry"
-        bound = f"median {error_deg:.2f}° at 95%, {refined}; {geometry}"
-    return [
-        ("Median match", f"score {figures['median_score']:.3f}, significance {figures['median_significance']:.1f}"),
-        ("Error bound", bound),
+def detail_rows(result: IndexResult) -> Rows:
+    """The other lines of a result: how it was searched, its geometry, and its classes."""
+    record = result.run_record
+    settings = record.settings
+    dictionary = record.dictionary
+    space = ", in raw space" if settings.space == "raw" else ""
+    rows = [
+        ("Search", f"{settings.search_mode} on the {record.device.upper()}, k = {settings.k}{space}"),
+        ("Dictionary", f"{dictionary.name}, {dictionary.entries:,} entries, fingerprint {dictionary.fingerprint[:12]}"),
+        *_polarity_rows(dictionary),
     ]
+    if (score := _median(result.score, result.indexed)) is not None:
+        refined = _median(result.refined_score, result.indexed)
+        rows.append(("Median score", f"{score:.3f}" + ("" if refined is None else f", and {refined:.3f} refined")))
+    if record.geometry:
+        rows += geometry_rows(record.geometry, result)
+    if record.geometry_check and result.indexed.any():
+        rows += _centre_rows(record.geometry_check, dictionary.detector)
+    if record.audit:
+        rows.append(("Audit", _audit_text(record.audit)))
+    return rows if has_no_map(result) else rows + _class_rows(result)
+
+
+def _map_rows(result: IndexResult) -> Rows:
+    phases = Percentages(result.phase + 1, 1 + len(result.phases))
+    indexed = phases.of(*range(1, len(phases.counts)))
+    rows = [("Points", f"{len(result):,} on a {shape_text(result.grid.cropped().shape)} map; {indexed} indexed")]
+    if len(result.phases) > 1:
+        numbered = enumerate(result.phases, start=1)
+        rows.append(("Phases", ", ".join(f"{name_with_hand(phase)} {phases.of(number)}" for number, phase in numbered)))
+    return rows + part_rows(result)
+
+
+def _class_rows(result: IndexResult) -> Rows:
+    by_class = Percentages(result.pixel_class, len(CLASS_NAMES))
+    classes = [f"{name} {by_class.of(kind)}" for kind, name in enumerate(CLASS_NAMES) if by_class.counts[kind]]
+    limits = [
+        f"{name} none" if value is None else f"{name} {value:.4g}" for name, value in vars(result.thresholds).items()
+    ]
+    return [("Classes", ", ".join(classes)), ("Thresholds", ", ".join(limits))]
+
+
+def _median(values: Array | None, is_counted: Array) -> float | None:
+    known = () if values is None else values[is_counted & np.isfinite(values)]
+    return float(np.median(known)) if len(known) else None
+
+
+def _bound_text(result: IndexResult, median: str) -> str:
+    record = result.run_record
+    error_deg = _median(result.error_deg, result.indexed)
+    if error_deg is None:
+        return "not known"
+    refined = "" if record.settings.refine else ", not refined"
+    geometry = "" if record.geometry and record.geometry.is_fitted else "; it leaves out errors of geometry"
+    return f"{median}{error_deg:.2f}° at 95%{refined}{geometry}"
 
 
 def _refinement_rows(result: IndexResult, refine_shape: str | None) -> Rows:

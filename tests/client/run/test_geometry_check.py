@@ -134,10 +134,10 @@ def test_a_flip_too_many_and_a_centre_in_the_wrong_convention_are_told_apart_by_
 
 
 @long
-def test_noise_names_flips_among_its_causes_and_no_centre(searcher):
+def test_noise_is_blamed_on_no_flip_and_no_centre(searcher):
     result = index_scan(np.random.default_rng(0).normal(100, 5, (4, 4, 32, 32)), searcher)
     (warning,) = result.warnings
-    assert "`flip`" in warning and "`invert_contrast`" in warning
+    assert "mostly noise" in warning and "flip" not in warning and "invert" not in warning
 
 
 @long

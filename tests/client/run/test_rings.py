@@ -104,7 +104,7 @@ def assert_agrees(found, expected):
 
 def test_one_command_from_a_real_scan_to_a_map(tmp_path):
     command = "index", NICKEL_SCAN, "--phase", NICKEL_MASTER, "--out", tmp_path / "r.h5"
-    report = run(*command).stdout
+    report = run(*command, "--verbose").stdout
     result = load_result(tmp_path / "r.h5")
     assert orix_error_deg(result.euler_rad, stored_nickel_euler()).max() < 1 and not result.warnings
     assert result.refined_score is not None and result.pc.shape == (9, 3)

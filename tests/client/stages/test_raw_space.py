@@ -60,7 +60,7 @@ def test_compare_in_raw_space(fine, tmp_path):
     assert study["trials"][1]["recall_at_k"] < 0.9 < study["trials"][2]["recall_at_k"]
     assert "only the compensated space" in refused(*command, "--effort", 1)
     flags = study["trials"][2]["flags"].split()
-    assert "in raw space" in run("index", *source, *flags, "--no-pictures", "--out", tmp_path / "r.h5").stdout
+    assert "in raw space" in run("index", *source, *flags, "-v", "--no-pictures", "--out", tmp_path / "r.h5").stdout
     assert ix.load_result(tmp_path / "r.h5").run_record.audit.same_answer == 1
 
 

@@ -92,7 +92,7 @@ def test_the_interval_is_wilsons(count, total):
 
 @pytest.mark.long
 def test_an_audit_reports_agreement_and_warns_of_a_poor_search(corner, fine, searcher, tmp_path):
-    printed = run("index", corner, "--dictionary", fine.path, "--out", tmp_path / "r.h5", "--no-pictures").stdout
+    printed = run("index", corner, "--dictionary", fine.path, "--out", tmp_path / "r.h5", "--no-pictures", "-v").stdout
     audit = load_result(tmp_path / "r.h5").run["audit"]
     assert audit["points"] == 32 and audit["same_answer"] > 0.95 and "95% interval" in printed
     poor = index_scan(corner, searcher, Settings(search=POOR, audit=150))

@@ -123,6 +123,7 @@ def test_trouble_shows_in_a_real_browser(fine, scan_file, tmp_path):
         page.get(re.search(r"http://127\.0\.0\.1:\d+/", client.stderr.readline())[0])
         acquire(200)
         wait_until(lambda: "The matches are weak" in text("warnings"))
+        assert text("verdict").startswith("So far unsound") and "`" not in text("verdict")
         assert "`" not in text("warnings") and text("trouble") == ""
 
         first.kill()

@@ -28,8 +28,9 @@ def test_the_report_in_a_real_browser(scan_file, server, reference, fine, tmp_pa
         page.get(report.as_uri())
         text = page.find_element("tag name", "body").text
         assert page.find_element("tag name", "h1").text == scan.name and not page.find_elements("id", "injected")
+        assert text.splitlines()[1].startswith(reference.verdict.headline)
         widths = page.execute_script("return Array.from(document.images, image => image.naturalWidth)")
-        assert len(widths) == 11 + 3 * len(examples.point) and min(widths) > 0
+        assert len(widths) == 12 + 3 * len(examples.point) and min(widths) > 0
         assert (
             page.get_log("browser") == []
             and page.execute_script("return performance.getEntriesByType('resource')") == []

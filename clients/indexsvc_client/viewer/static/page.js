@@ -1,5 +1,5 @@
 // The page: it asks for the server's state, once for a result and again and again for a live run.
-import { ask, element, warning } from "./common.js";
+import { ask, element, make, warning } from "./common.js";
 import { Layers } from "./layers.js";
 import { MapView } from "./map.js";
 import { setUpTools } from "./tools.js";
@@ -14,6 +14,7 @@ const offerToTools = setUpTools(view, layers);
 const formatCount = (value) => Math.round(value).toLocaleString("en");
 let title = document.title;
 let shownWarnings = "";
+let shownVerdict = "";
 
 // The tab's title shows trouble too, since the page is often behind the microscope's own windows.
 function showState(state, trouble) {
@@ -21,6 +22,15 @@ function showState(state, trouble) {
   element("state").textContent = state;
   element("trouble").hidden = !trouble;
   if (element("trouble").textContent !== (trouble ?? "")) element("trouble").textContent = trouble;
+}
+
+// Until a live run has finished, its verdict is on the points so far.
+function showVerdict(verdict, isFinal) {
+  if (!verdict || JSON.stringify([verdict, isFinal]) === shownVerdict) return;
+  shownVerdict = JSON.stringify([verdict, isFinal]);
+  const headline = make("b", {}, isFinal ? verdict.headline : `So far ${verdict.headline.toLowerCase()}`);
+  Object.assign(element("verdict"), { hidden: false, className: verdict.word });
+  element("verdict").replaceChildren(headline, ` ${verdict.reasons.join(" ")} `, make("b", {}, "Next:"), ` ${verdict.next}`);
 }
 
 // They are left alone unless they change, so that their text can be selected.
@@ -50,6 +60,7 @@ async function refresh() {
     const now = await (await ask("state", {}, { signal: AbortSignal.timeout(ANSWER_MS) })).json();
     title = element("title").textContent = now.title;
     showState(now.state ?? "", now.trouble);
+    showVerdict(now.verdict, !now.state || now.state === "finished");
     showWarnings(now.warnings);
     offerToTools(now);
     if (now.state) showRun(now);
