@@ -28,6 +28,7 @@ LAYERS = [
     "indexsvc.wire",
     "indexsvc.server",
     "indexsvc_client.findings",
+    "indexsvc_client.camera",
     "indexsvc_client.grid",
     "indexsvc_client.io.vendor_maps",
     "indexsvc_client.io.scans",

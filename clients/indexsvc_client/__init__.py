@@ -37,6 +37,7 @@ from indexsvc_client.analysis.profile import Profile, misorientation_profile
 from indexsvc_client.analysis.reclassifying import reclassify
 from indexsvc_client.analysis.reference import compare_with
 from indexsvc_client.calibration import Calibration, calibrate, load_calibrated_detector
+from indexsvc_client.camera import Camera
 from indexsvc_client.classification.background_similarity import MeanSimilarity, mean_similarity
 from indexsvc_client.classification.decision_tree import Classification, PixelClass, Thresholds, classify
 from indexsvc_client.classification.neighborhood import neighborhood_similarity
@@ -61,6 +62,7 @@ from indexsvc_client.preprocess.binning import matched_shape
 from indexsvc_client.preprocess.from_scan import Background, detector_mask, mean_background
 from indexsvc_client.preprocess.masks import bin_mask
 from indexsvc_client.preprocess.preparation import prepare_patterns
+from indexsvc_client.result.calibrating import calibrated_detector, calibrated_geometry
 from indexsvc_client.result.diagnosis import dictionary_warnings
 from indexsvc_client.result.journal import journal_path
 from indexsvc_client.result.origin import Origin
@@ -163,6 +165,9 @@ __all__ = [  # noqa: RUF022 (They are grouped by use.)
     "Calibration",
     "calibrate",
     "load_calibrated_detector",
+    "calibrated_geometry",
+    "calibrated_detector",
+    "Camera",
     "matched_shape",
     "bin_mask",
     "detector_mask",

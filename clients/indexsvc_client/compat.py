@@ -268,6 +268,7 @@ class Indexer:
         built_in = matcher.built_in_geometry()
         if geometry := geometry or built_in:
             geometry = replace(geometry, stated_movement=beam_movement(settings, grid, geometry.detector) or pc_shift)
+            matcher = matcher.for_camera(geometry.camera)
         record = ScanRecord.of(grid, hexagonal if grid is None else grid.hexagonal, scan or {})
         pipeline = Pipeline(Setup(matcher, settings, static, lit, live), geometry, record)
         journal = None if out is None else Journal(out)
@@ -470,7 +471,7 @@ class Indexer:
             The result, with a warning if the map is incomplete.
         """
         self._take_record()
-        points = points or amended_points(self.points(), self._indexing.pipeline, None, silent)
+        points = points or amended_points(self._indexing, None, silent)
         return self._with_own_values(analyzed(self._indexing, points, cut_short))
 
     def save(self, result: IndexResult, *, cut_short: bool = False) -> None:

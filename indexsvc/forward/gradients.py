@@ -37,6 +37,15 @@ def blurred(master: MasterPattern, sigma_deg: float, *, small: bool = False) -> 
     return replace(master, hemispheres=blurred_along(master, sigma_deg, sphere_directions(side)), energies=None)
 
 
+def without_broad_features(master: MasterPattern, sigma_deg: float) -> MasterPattern:
+    """A master pattern less its own blur of this σ, as a high-pass filter leaves a measured pattern."""
+    broad = master
+    for fraction in (0.12, 0.33, 0.936):  # One wide blur by so few rotations would leave ghosts of the bands.
+        broad = blurred(broad, fraction * sigma_deg, small=True)
+    values = sample_hemispheres(broad.hemispheres, sphere_directions(master.hemispheres.shape[1]))
+    return replace(master, hemispheres=master.hemispheres - values, energies=None)
+
+
 def blurred_along(master: MasterPattern, sigma_deg: float, directions: Array) -> Array:
     """The float32 values (...) of a master pattern along unit vectors (..., 3), after the blur of `blurred`."""
     if not sigma_deg:

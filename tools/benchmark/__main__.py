@@ -19,6 +19,8 @@ SUITES = (
     "peers",
     "sharing",
     "rings",
+    "real",
+    "imperfect",
     "hard",
     "identify",
     "masters",

@@ -64,6 +64,7 @@ FLAGS = {
     "nprobe": "--nprobe",
     "effort": "--effort",
     "patterns": "--patterns",
+    "calibrated_geometry()": "--calibration",
     "Indexer.grid": "--map-shape",
     # Devices
     "device": "--device",

@@ -13,7 +13,7 @@ from indexsvc.forward import PC_CONVENTIONS, Detector
 from indexsvc.forward.detector import bruker_pc
 from indexsvc_cli.common.console import note
 from indexsvc_cli.common.options import PATH, SHAPE, Numbers, group
-from indexsvc_client import Geometry, Scan, load_calibrated_detector, matched_shape
+from indexsvc_client import Geometry, Scan, calibrated_detector, calibrated_geometry, matched_shape
 
 _PC = Numbers("X,Y,Z", float, 3, "0.42,0.21,0.5")
 _TILTS = {"sample_tilt_deg": "sample tilt", "camera_tilt_deg": "camera tilt"}
@@ -47,7 +47,7 @@ class GeometryOptions:
         stated = scan.metadata.geometry if scan else {}
         origin = str(scan)
         if self.calibration:
-            stated = asdict(load_calibrated_detector(self.calibration))
+            stated = asdict(calibrated_detector(self.calibration))
             origin = str(self.calibration)
             suitable = matched_shape(stated.pop("shape"), self.shape, source=origin)
             shape = shape or suitable
@@ -74,9 +74,6 @@ class GeometryOptions:
         """What these options say of a run with a ring dictionary. The flags override a calibration."""
         self._check_pc()
         given: dict[str, Any] = {}
-        if self.calibration:
-            given = asdict(load_calibrated_detector(self.calibration))
-            del given["shape"]
         if self.pc and self.pc_convention:
             given |= {
                 "pc": self.pc,
@@ -84,7 +81,8 @@ class GeometryOptions:
                 "pixel_um": self.pixel_size,
                 "binning": self.binning or 1,
             }
-        return Geometry(fit=fit, shape=self.shape, **given | self._angles())
+        calibrated = calibrated_geometry(self.calibration) if self.calibration else Geometry()
+        return replace(calibrated, fit=fit, shape=self.shape, **given | self._angles())
 
     def _with_asked_pc(self, scan: Scan | None) -> "GeometryOptions":
         """These options with a pattern centre from the user at the terminal; with no one to ask, an error."""
@@ -138,7 +136,12 @@ geometry_options = group(
     "geometry",
     "Geometry",
     GeometryOptions,
-    click.option("--calibration", type=PATH, metavar="FILE.json", help="Take the geometry from indexsvc calibrate."),
+    click.option(
+        "--calibration",
+        type=PATH,
+        metavar="RESULT.h5|FILE.json",
+        help="Take the geometry and the camera from a good scan's result, or from indexsvc calibrate.",
+    ),
     click.option("--shape", type=SHAPE, help="The shape that is matched. Larger patterns are binned to it."),
     click.option("--pc", type=_PC, help="The pattern centre."),
     click.option(

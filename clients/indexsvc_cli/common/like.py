@@ -8,7 +8,7 @@ from indexsvc.arrays import Array, Shape
 from indexsvc.errors import InputError
 from indexsvc_cli.common.console import print_warnings, reporting
 from indexsvc_cli.common.geometry import GeometryOptions
-from indexsvc_client import OrientationMap, Scan, ScanOptions, file_kind, load_calibrated_detector, open_scan, read_map
+from indexsvc_client import OrientationMap, Scan, ScanOptions, calibrated_detector, file_kind, open_scan, read_map
 
 
 class _ScanWithoutPatterns(Scan):
@@ -39,7 +39,7 @@ def open_like(path: Path, options: ScanOptions, geometry: GeometryOptions) -> Sc
         vendor_map = read_map(path)
     shape = vendor_map.pattern_shape or geometry.shape
     if shape is None and geometry.calibration:
-        shape = load_calibrated_detector(geometry.calibration).shape
+        shape = calibrated_detector(geometry.calibration).shape
     if shape is None:
         raise InputError(
             f"{path} does not state the patterns' shape. Give --shape ROWSxCOLS, or the pattern file as --like."

@@ -127,8 +127,11 @@ def calibrate(
     fit = _fit_matches_only(fine, fit, used)
 
     detector = replace(fit.detector, shape=scan.pattern_shape)
-    grains = grain_numbers(fit.orientations[used], np.zeros(used.sum(), int), [master.phase], _OTHER_GRAIN_DEG)
-    judged = IndexedFit(fit, None, float(used.mean()), 1, _MATCH_SIGNIFICANCE, len(np.unique(grains)))
+    phase = np.zeros(used.sum(), int)
+    grains = grain_numbers(fit.orientations[used], phase, [master.phase], _OTHER_GRAIN_DEG)
+    judged = IndexedFit(
+        fit, np.flatnonzero(used), phase, float(used.mean()), 1, _MATCH_SIGNIFICANCE, len(np.unique(grains))
+    )
     failure = NEGATIVES if is_negative else why_rejected([judged], [master.phase], CALIBRATION_LIMITS)
     warnings = list(texts_of(detector_findings(fit.detector)))
     if not used.all():

@@ -1,70 +1,97 @@
-"""Fitting a scan's geometry to its own patterns."""
+"""Fitting a scan's geometry and camera to its own patterns."""
 
 import contextlib
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from indexsvc.arrays import Array
-from indexsvc.crystal import matrices_from_quaternions
-from indexsvc.errors import FormatError, GeometryError
+from indexsvc.arrays import Array, unit
+from indexsvc.errors import GeometryError
 from indexsvc.forward import MasterPattern
 from indexsvc.progress import Progress
+from indexsvc_client.camera import IDEAL, Camera, Screen, ScreenMaps, screen_maps
 from indexsvc_client.findings import finding
-from indexsvc_client.geometry.centre_search import CentreSearch
-from indexsvc_client.geometry.indexed_fit import IndexedFit, MasterTables, SampleFitter, SampleIndexer
-from indexsvc_client.geometry.judgement import (
-    NEGATIVES,
-    RUN_LIMITS,
-    beats_all,
-    fit_findings,
-    is_beyond_doubt,
-    why_rejected,
-)
-from indexsvc_client.geometry.plane import tilt_from_travel
-from indexsvc_client.geometry.sample import sample_of_prepared
-from indexsvc_client.geometry.scan_geometry import ScanGeometry, map_positions
+from indexsvc_client.geometry.camera_equations import filtered
+from indexsvc_client.geometry.camera_fit import CameraFit, CameraFitter, IndexedPatterns
+from indexsvc_client.geometry.first_fit import first_fit
+from indexsvc_client.geometry.fitted_geometry import fitted_geometry, with_kept_centre
+from indexsvc_client.geometry.indexed_fit import SIDE, IndexedFit, MasterTables, SampleFitter, SampleIndexer
+from indexsvc_client.geometry.judgement import CENTRE_TOLERANCE_DEG, fit_findings, is_weak
+from indexsvc_client.geometry.parameters import Places
+from indexsvc_client.geometry.scan_geometry import ScanGeometry
+from indexsvc_client.geometry.scan_sample import LARGEST_SAMPLE, ScanSampler
+from indexsvc_client.geometry.screen_fit import flawed_screen, noise_contrast
+from indexsvc_client.geometry.voltage import apparent_voltage, likeliest_setting
 from indexsvc_client.io.scans import Scan
+from indexsvc_client.preprocess.binning import bin_patterns, scaled_shape
+from indexsvc_client.preprocess.masks import bin_mask
 from indexsvc_client.preprocess.preparation import Preparer
 
-#: How many patterns are fitted at first, and at most.
+#: How many patterns are fitted at first.
 _SAMPLE = 64
-_LARGEST_SAMPLE = 512
 #: More patterns are fitted if the first fit may rotate the map's middle by more than this, at 95%.
 _WANTED_BOUND_DEG = 0.04
 #: A second fit is worth its time only with this many times as many patterns.
 _WORTH_REFITTING = 1.5
-#: This many points at most are read for each pattern that is wanted. The others are spares for blank ones.
-_READ_FOR_EACH = 4
-#: How many patterns the search of all usual centres takes.
-_SEARCHED = 9
-#: The beam's travel corrects a tilt that it contradicts by this many standard deviations.
-_TILT_DEVIATIONS = 4.0
-#: A larger contradiction than this is more likely a movement that is not the beam's.
-_MAX_TILT_CHANGE_DEG = 15.0
+#: The camera is fitted on the matched pixels unless their shorter side is longer than this.
+_LARGEST_SIDE = 2 * SIDE
+#: Patterns are averaged with their neighbours only on a map of this many points, whose adjacent patterns correlate by
+#: this many deviations of noise. Their mean is tried as a fixed pattern if any two correlate by this much.
+_FEWEST_TO_AVERAGE = 64
+_ALIKE_DEVIATIONS = 0.7
+_SHARED_CORRELATION = 0.03
+#: The camera is fitted to the phases that have at least this fraction of the commonest one's patterns.
+_LEAST_PHASE_SHARE = 0.15
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    """What a geometry is to be fitted to, and from where.
+
+    Attributes:
+        scan: An open scan.
+        stated: The first guess, with the camera of any calibration. Its tilts stay, unless the beam's travel
+            contradicts them.
+        prepare: Prepares the scan's patterns, in the shape of the stated detector.
+        keeps_centre: Take only the camera from the fit.
+        points: The numbers of the points to draw the sample from. The default is all that are stored.
+        earlier: A fit to fewer of the points, or at another voltage. It is then the only start that is tried.
+        is_provisional: Another fit will follow, so a small sample is enough for an ideal camera.
+        may_change_voltage: The fit ends early if the bands show another voltage, at which it will be made again.
+    """
+
+    scan: Scan
+    stated: ScanGeometry
+    prepare: Preparer
+    keeps_centre: bool = False
+    points: Array | None = None
+    earlier: ScanGeometry | None = None
+    is_provisional: bool = False
+    may_change_voltage: bool = False
+
+
+@dataclass(frozen=True)
+class _Start:
+    """A first fit of the centre alone, to `frames` that a `sampler` gave and that were prepared for a `camera`."""
+
+    fit: IndexedFit
+    sampler: ScanSampler
+    camera: Camera
+    frames: Array
+    places: Places
 
 
 def fit_geometry(
-    scan: Scan,
-    stated: ScanGeometry,
-    prepare: Preparer,
-    masters: list[MasterPattern],
-    index: SampleIndexer,
-    progress: Progress,
-    points: Array | None = None,
-    earlier: ScanGeometry | None = None,
+    request: FitRequest, masters: list[MasterPattern], index: SampleIndexer, progress: Progress
 ) -> ScanGeometry:
-    """Fit the pattern centre, and its plane across the map, to a sample of a scan.
+    """Fit the pattern centre, its movement across the map and the camera to a sample of a scan.
 
     Args:
-        scan: An open scan.
-        stated: The first guess. Its tilts stay, unless the beam's travel contradicts them.
-        prepare: Prepares the scan's patterns, in the shape of the stated detector.
+        request: The scan and the first guess.
         masters: The master pattern of each phase.
         index: Finds the best matches of prepared patterns at a trial geometry.
         progress: Called with the name of the stage.
-        points: The numbers of the points to draw the sample from. The default is all that are stored.
-        earlier: A fit to fewer of the points. It is then the only start that is tried, on a small sample.
 
     Returns:
         The fitted geometry; or if the fit fails, the stated one with a finding.
@@ -73,128 +100,151 @@ def fit_geometry(
         GeometryError: The fit fails, and no centre was stated.
     """
     progress("Fitting the geometry", 0, 0)
-    candidates = np.arange(scan.stored) if points is None else points
-    drawn = np.random.default_rng(0).choice(
-        candidates, min(len(candidates), _READ_FOR_EACH * _LARGEST_SAMPLE), replace=False
-    )
-    tables = MasterTables(masters)
-
-    def fit(count: int, start: ScanGeometry | None) -> ScanGeometry:
-        numbers, queries = _read_sample(scan, drawn, count, prepare)
-        if not len(numbers):
-            raise GeometryError("The patterns are blank, saturated or not finite.")
-        positions = map_positions(scan.grid.row[numbers], scan.grid.col[numbers], scan.grid.hexagonal)
-        origin = positions.mean(axis=0)
-        fitter = SampleFitter(index, tables, prepare.mask, queries, positions - origin if scan.mapped else None)
-        if start is not None and start.is_fitted:
-            pc = np.add(start.detector.pc, (origin - start.origin) @ start.slopes)
-            near = fitter(replace(stated.detector, pc=pc), np.array(start.slopes), is_near=start is not earlier)
-            fits = [near] if near else []
-        else:
-            fits = _from_every_start(fitter, stated, progress)
-        if reason := why_rejected(fits, tables.phases, RUN_LIMITS):
-            raise GeometryError(reason)
-        return _geometry_of(max(fits, key=lambda fit: fit.strength), stated, origin)
-
+    scan, stated = request.scan, request.stated
+    points = np.arange(scan.stored) if request.points is None else request.points
+    sampler = ScanSampler(scan, request.prepare.for_camera(IDEAL), points)
+    frames, places = sampler.read(_SAMPLE)
+    known = _known_camera(stated.camera, sampler.prepare.contrast(frames), sampler.prepare.mask, masters[0].voltage_kv)
     try:
-        geometry = fit(_SAMPLE, earlier)
+        start = _best_start(request, sampler, frames, places, known, MasterTables(masters), index, progress)
     except GeometryError as error:
         if stated.stated_by is None:
             raise GeometryError(
                 f"The geometry cannot be fitted. {error} {scan} states no pattern centre, so give one as `pc`."
             ) from None
+        if request.keeps_centre:  # The run tests that centre when it ends.
+            return replace(stated, camera=known)
         text = f"The geometry could not be fitted, so the stated one is used as it is. {error}"
-        return replace(stated, findings=(finding("geometry_not_fitted", text),))
+        findings = (finding("geometry_not_fitted", text),)
+        return replace(stated, camera=known, model_error_deg=CENTRE_TOLERANCE_DEG, findings=findings)
 
+    sampler = start.sampler
+    stated = replace(stated, findings=() if request.keeps_centre else tuple(fit_findings(start.fit, stated.stated_pc)))
+    fitter = CameraFitter(masters, known, start.camera, stated.stated_pc)
+    rough = start.fit.fit
+
+    def fit(frames: Array, places: Places, phase: Array, orientations: Array, centres: Array) -> CameraFit:
+        counts = np.bincount(phase)
+        common = counts[phase] >= _LEAST_PHASE_SHARE * counts.max()
+        images, mask = sampler.prepare.contrast(frames[common]), sampler.prepare.mask
+        shape = stated.detector.shape if min(mask.shape) <= _LARGEST_SIDE else scaled_shape(stated.detector.shape, SIDE)
+        patterns = IndexedPatterns(
+            bin_patterns(images, shape),
+            bin_mask(mask, shape),
+            phase[common],
+            orientations[common],
+            centres[common],
+            places.only(common),
+            sampler.averaged,
+        )
+        return fitter(patterns, replace(rough.detector, shape=shape))
+
+    places = start.places.only(start.fit.numbers)
+    centres = rough.detector.pc + (places.positions - places.origin) @ rough.slopes
+    fitted = fit(start.frames[start.fit.numbers], places, start.fit.phase, rough.orientations, centres)
+    geometry = replace(fitted_geometry(stated, fitted), stated_movement=sampler.file_movement())
+
+    count = min(_wanted_patterns(replace(geometry, apparent_kv=apparent_voltage(fitted)), request), len(points))
+    if count >= _WORTH_REFITTING * _SAMPLE:
+        frames, places = sampler.read(count)
+        centres = geometry.centres(scan.grid.row[places.numbers], scan.grid.col[places.numbers])
+        queries = sampler.prepare.for_camera(fitted.camera)(frames).queries
+        matches = index(queries, rough.detector, sampler.prepare.mask, centres - rough.detector.pc, fitted.camera)
+        if (good := matches.counts).sum() > fitted.patterns:
+            fitted = fit(frames[good], places.only(good), matches.phase[good], matches.orientation[good], centres[good])
+
+    geometry = with_kept_centre(stated, fitted) if request.keeps_centre else fitted_geometry(stated, fitted)
+    movement = sampler.file_movement() if geometry.file_factor else stated.stated_movement
+    return replace(geometry, stated_movement=movement, apparent_kv=apparent_voltage(fitted))
+
+
+def _wanted_patterns(geometry: ScanGeometry, request: FitRequest) -> int:
+    """How many patterns a geometry should be fitted to, going by a first fit."""
+    shown_kv = geometry.apparent_kv and likeliest_setting(geometry.apparent_kv)
+    if request.may_change_voltage and shown_kv not in (None, geometry.camera.kv):
+        return 0
+    if not geometry.camera.is_ideal:
+        return LARGEST_SAMPLE
+    if request.keeps_centre or request.is_provisional:
+        return 0
+    if np.any(geometry.slopes) or geometry.seams or geometry.file_factor:
+        return LARGEST_SAMPLE
     # The error falls with the square root of the number of patterns.
     assert geometry.origin is not None
     col, row = np.rint([geometry.origin]).T
-    bound_deg = replace(geometry, tilt_error_deg=None).bound_deg(row, col)[0]
-    wanted = _LARGEST_SAMPLE if np.any(geometry.slopes) else int(_SAMPLE * (bound_deg / _WANTED_BOUND_DEG) ** 2)
-    count = min(wanted, _LARGEST_SAMPLE, len(drawn))
-    if earlier is None and count >= _WORTH_REFITTING * _SAMPLE:
-        with contextlib.suppress(GeometryError):  # The first fit was believed, and stands.
-            return fit(count, geometry)
-    return geometry
+    bound_deg = replace(geometry, tilt_error_deg=None, model_error_deg=0.0).bound_deg(row, col)[0]
+    return min(int(_SAMPLE * (bound_deg / _WANTED_BOUND_DEG) ** 2), LARGEST_SAMPLE)
 
 
-def _read_sample(scan: Scan, drawn: Array, count: int, prepare: Preparer) -> tuple[Array, Array]:
-    """The numbers (n,) of the first `count` usable patterns among those `drawn`, and those patterns prepared."""
-    usable = {}
-    for number in drawn[: _READ_FOR_EACH * count].tolist():
-        try:
-            query = prepare(scan.read(number, 1)).queries[0]
-        except FormatError:
-            continue  # The run reports it, when it comes to that pattern.
-        if query.any():
-            usable[number] = query
-        if len(usable) == count:
+def _known_camera(calibrated: Camera, images: Array, mask: Array, kv: float | None) -> Camera:
+    """The camera before any fit: a calibration's, as far as it suits the patterns' contrast (n, rows, columns)."""
+    calibrated = replace(calibrated, band_width=calibrated.band_width if calibrated.kv == kv else 1.0, kv=kv)
+    if not len(images):
+        return calibrated
+    if calibrated.screen:
+        fixed = screen_maps(calibrated, (mask.shape[0], mask.shape[1])).fixed
+        if filtered(images - fixed, mask).var() <= filtered(images, mask).var():
+            return calibrated
+    flaws = flawed_screen(images, mask)
+    return replace(calibrated, screen=flaws and Screen.of(flaws, noise_contrast(images, flaws, mask)))
+
+
+def _best_start(
+    request: FitRequest,
+    sampler: ScanSampler,
+    frames: Array,
+    places: Places,
+    known: Camera,
+    tables: MasterTables,
+    index: SampleIndexer,
+    progress: Progress,
+) -> _Start:
+    """Fit the centre to the patterns as they are. If they are too weak for that, try what may make them clearer."""
+    if not len(frames):
+        raise GeometryError("The patterns are blank, saturated or not finite.")
+
+    def attempt(sampler: ScanSampler, frames: Array, places: Places, camera: Camera) -> _Start:
+        queries = sampler.prepare.for_camera(camera)(frames).queries
+        positions = None if places.map_size is None else places.positions - places.origin
+        fitter = SampleFitter(index, tables, sampler.prepare.mask, queries, positions, camera)
+        fit = first_fit(fitter, request.stated, request.earlier, places.origin, request.keeps_centre, progress)
+        return _Start(fit, sampler, camera, frames, places)
+
+    earlier = request.earlier
+    best: _Start | GeometryError
+    try:
+        best = attempt(sampler, frames, places, earlier.camera if earlier else known)
+    except GeometryError as error:
+        best = error
+    for clearer in _clearer_samples(sampler, frames, places, known):
+        if isinstance(best, _Start) and not is_weak(best.fit):
             break
-    return np.array(list(usable), int), np.array(list(usable.values()), np.int16).reshape(-1, *prepare.mask.shape)
+        with contextlib.suppress(GeometryError):
+            other = attempt(*clearer())
+            best = other if isinstance(best, GeometryError) or other.fit.strength > best.fit.strength else best
+    if isinstance(best, GeometryError):
+        raise best
+    return best
 
 
-def _from_every_start(fitter: SampleFitter, stated: ScanGeometry, progress: Progress) -> list[IndexedFit]:
-    """Fit from the stated centre, and then from the best of all usual centres for each phase, until one is sure."""
-    fits = []
-    if stated.stated_by and (fit := fitter(stated.detector)):
-        fits.append(fit)
-        if is_beyond_doubt(fit, stated.stated_pc):
-            return fits
-    sample = sample_of_prepared(fitter.mask, fitter.queries, _SEARCHED)
-    negatives = []
-    for master in fitter.tables.masters:
-        search = CentreSearch(master, sample)
-        trials = search.try_centres(stated.detector, None, progress)
-        progress("Fitting the geometry", 0, 0)
-        if fit := fitter(search.rough_fit(trials[0]).detector):
-            fits.append(fit)
-            if is_beyond_doubt(fit):
-                return fits
-        if search.favours_negatives(trials):
-            negatives.append(CentreSearch(master, sample.negative()).rough_fit([one.negative() for one in trials[0]]))
-    for start in negatives:
-        if (inverted := fitter.negative()(start.detector)) and beats_all(inverted, fits):
-            raise GeometryError(NEGATIVES)
-    return fits
+def _clearer_samples(
+    sampler: ScanSampler, frames: Array, places: Places, known: Camera
+) -> Iterator[Callable[[], tuple[ScanSampler, Array, Places, Camera]]]:
+    """Averaged patterns if neighbours are alike, and then patterns without their mean if all share something."""
+    mask = sampler.prepare.mask
+    queries = unit(sampler.prepare.for_camera(known)(frames).queries[:, mask].astype(np.float32))
+    correlations = queries @ queries.T
+    apart = np.abs(places.numbers - places.numbers[:, None])
+    has_neighbours = places.map_size is not None and len(sampler.points) >= _FEWEST_TO_AVERAGE and (apart == 1).any()
+    if has_neighbours and np.median(correlations[apart == 1]) * mask.sum() ** 0.5 > _ALIKE_DEVIATIONS:
+        sampler = sampler.averaging()
+        yield lambda: (sampler, *sampler.read(_SAMPLE), known)
+    if (apart > 1).any() and np.median(correlations[apart > 1]) > _SHARED_CORRELATION:
 
+        def without_mean() -> tuple[ScanSampler, Array, Places, Camera]:
+            frames, places = sampler.read(_SAMPLE)
+            images = sampler.prepare.contrast(frames)
+            maps = ScreenMaps.flat(images.shape[1:])._replace(fixed=images.mean(axis=0))
+            return sampler, frames, places, replace(known, screen=Screen.of(maps, noise_contrast(images, maps, mask)))
 
-def _geometry_of(best: IndexedFit, stated: ScanGeometry, origin: Array) -> ScanGeometry:
-    fit = best.fit
-    covariance = best.errors.of_fit() if best.errors else np.diag([*fit.pc_error**2, *np.zeros(6)])
-    to_sample = matrices_from_quaternions(fit.orientations).swapaxes(1, 2)
-    geometry = replace(
-        stated,
-        detector=fit.detector,
-        patterns=len(fit.scores),
-        origin=origin.tolist(),
-        slopes=fit.slopes.tolist(),
-        covariance=covariance.tolist(),
-        coupling=(to_sample @ fit.coupling).mean(axis=0).tolist(),
-        findings=tuple(fit_findings(best, stated.stated_pc)),
-    )
-    travel = tilt_from_travel(fit.detector, fit.slopes, covariance[3:, 3:]) if fit.slopes.any() else None
-    return _with_tilt(geometry, *travel) if travel else geometry
-
-
-def _with_tilt(geometry: ScanGeometry, change_deg: float, error_deg: float) -> ScanGeometry:
-    """The geometry with the camera tilt that the beam's travel gives, if that contradicts the stated one."""
-    if abs(change_deg) <= _TILT_DEVIATIONS * error_deg:
-        return geometry
-    detector = geometry.detector
-    evidence = (
-        f"The pattern centre moves as if the angle between the screen and the sample were {abs(change_deg):.1f}° ± "
-        f"{error_deg:.1f}° from what the tilts give."
-    )
-    if abs(change_deg) > _MAX_TILT_CHANGE_DEG:
-        text = f"{evidence} That is too much to correct. Check `sample_tilt_deg` and `camera_tilt_deg`."
-        return replace(geometry, findings=(*geometry.findings, finding("tilt_contradicted", text)))
-    tilted = replace(detector, camera_tilt_deg=detector.camera_tilt_deg + change_deg)
-    text = f"{evidence} The camera tilt is corrected for that, which rotates every orientation by as much."
-    return replace(
-        geometry,
-        detector=tilted,
-        coupling=(tilted.to_sample() @ detector.to_sample().T @ geometry.coupling).tolist(),
-        assumed=[name for name in geometry.assumed if name != "camera_tilt_deg"],
-        tilt_error_deg=error_deg,
-        findings=(*geometry.findings, finding("tilt_corrected", text)),
-    )
+        yield without_mean

@@ -9,8 +9,9 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.forward import Detector, MasterPattern
 from indexsvc.forward.gradients import blurred, tabulate
+from indexsvc_client.camera import Camera
 from indexsvc_client.geometry.joint_fit import Fit, Level, binned_detector, fit_jointly
-from indexsvc_client.geometry.plane import FEWEST_FOR_PLANE, PlaneErrors, grain_numbers, plane_errors
+from indexsvc_client.geometry.plane import FEWEST_FOR_PLANE, grain_numbers, plane_errors
 from indexsvc_client.orientation.refinement import PIXEL_BLUR
 from indexsvc_client.preprocess.binning import bin_patterns, scaled_shape
 from indexsvc_client.preprocess.masks import bin_mask
@@ -43,8 +44,9 @@ class BestMatches:
     counts: Array
 
 
-#: Indexes prepared patterns (n, rows, columns), given a detector, its mask and each one's shift (n, 3) of the centre.
-SampleIndexer: TypeAlias = Callable[[Array, Detector, Array, Array], BestMatches]
+#: Indexes prepared patterns (n, rows, columns), given a detector, its mask, each one's shift (n, 3) of the centre, and
+#: the camera.
+SampleIndexer: TypeAlias = Callable[[Array, Detector, Array, Array, Camera], BestMatches]
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class IndexedFit:
 
     Attributes:
         fit: The centre, any slopes, and the orientations of the patterns that are in it.
-        errors: The plane's errors; None if there were too few patterns for a plane.
+        numbers: The numbers (n,) of those patterns in the sample.
+        phase: The numbers (n,) of their phases.
         matched: The fraction of the sample whose matches count.
         strength: The sum of the squares of their significances.
         significance: The median of their significances.
@@ -61,7 +64,8 @@ class IndexedFit:
     """
 
     fit: Fit
-    errors: PlaneErrors | None
+    numbers: Array
+    phase: Array
     matched: float
     strength: float
     significance: float
@@ -100,11 +104,19 @@ class SampleFitter:
         mask: bool (rows, columns), True for the pixels to use.
         queries: Prepared patterns (n, rows, columns), none of them blank.
         positions: Their places (n, 2) on the map, measured from its middle. None if they do not lie on a map.
+        camera: The camera that they were prepared for.
     """
 
     def __init__(
-        self, index: SampleIndexer, tables: MasterTables, mask: Array, queries: Array, positions: Array | None
+        self,
+        index: SampleIndexer,
+        tables: MasterTables,
+        mask: Array,
+        queries: Array,
+        positions: Array | None,
+        camera: Camera,
     ) -> None:
+        self._camera = camera
         self._index = index
         self.mask = mask
         self.queries = queries
@@ -114,18 +126,15 @@ class SampleFitter:
         self._images = bin_patterns(queries, shape)
         self.tables = tables
 
-    def __call__(self, start: Detector, slopes: Array | None = None, is_near: bool = False) -> IndexedFit | None:
-        """The best geometry near `start`, whose centre has these slopes (2, 3). None if nothing matches there.
-
-        `is_near` says that `start` was fitted with the same `tables`, to fewer patterns.
-        """
+    def __call__(self, start: Detector, slopes: Array | None = None) -> IndexedFit | None:
+        """The best geometry near `start`, whose centre has these slopes (2, 3). None if nothing matches there."""
         slopes = np.zeros((2, 3)) if slopes is None else slopes
-        detector = start if is_near else self._first_fit(start, slopes)
+        detector = self._first_fit(start, slopes)
         for _ in range(_ROUNDS):
-            matches = self._index(self.queries, detector, self.mask, self._shifts(slopes))
+            matches = self._index(self.queries, detector, self.mask, self._shifts(slopes), self._camera)
             if not matches.counts.any():
                 return None
-            fit, errors, grains = self._fit(detector, slopes, matches)
+            fit, numbers, grains = self._fit(detector, slopes, matches)
             moved = np.subtract(fit.detector.pc, detector.pc) + self._shifts(fit.slopes - slopes)
             detector = fit.detector
             slopes = fit.slopes
@@ -133,11 +142,14 @@ class SampleFitter:
                 break
         significance = matches.significance[matches.counts]
         strength = float(np.square(significance).sum())
-        return IndexedFit(fit, errors, float(matches.counts.mean()), strength, float(np.median(significance)), grains)
+        matched = float(matches.counts.mean())
+        return IndexedFit(
+            fit, numbers, matches.phase[numbers], matched, strength, float(np.median(significance)), grains
+        )
 
     def negative(self) -> "SampleFitter":
         """A fitter of one centre to the patterns' negatives."""
-        return SampleFitter(self._index, self.tables, self.mask, -self.queries, None)
+        return SampleFitter(self._index, self.tables, self.mask, -self.queries, None, self._camera)
 
     def _shifts(self, slopes: Array) -> Array:
         return np.zeros((len(self.queries), 3)) if self._positions is None else self._positions @ slopes
@@ -147,11 +159,11 @@ class SampleFitter:
         pixel_deg = round(binned_detector(detector, self._small_mask).pixel_deg(), 1)
         blur_deg = (blur_px or self.tables.blur_px) * pixel_deg
         tables = [self.tables.of(phase, blur_deg) for phase in matches.phase[chosen].tolist()]
-        return Level(tables, self._small_mask, self._images[chosen])
+        return Level(tables, self._small_mask, self._images[chosen], camera=self._camera)
 
     def _first_fit(self, start: Detector, slopes: Array) -> Detector:
         """Fit one centre to the best matches, and find out how blurred the patterns are."""
-        matches = self._index(self.queries, start, self.mask, self._shifts(slopes))
+        matches = self._index(self.queries, start, self.mask, self._shifts(slopes), self._camera)
         best = np.argsort(-matches.significance, kind="stable")[:_FIRST_PATTERNS]
         level = self._level(start, matches, best, _BLURS_PX[0])
         level = replace(level, pc_shifts=self._shifts(slopes)[best])
@@ -164,14 +176,14 @@ class SampleFitter:
         self.tables.blur_px = max(_BLURS_PX, key=quality)
         return fit.detector
 
-    def _fit(self, detector: Detector, slopes: Array, matches: BestMatches) -> tuple[Fit, PlaneErrors | None, int]:
-        """Fit the matches that count, with slopes if those prove real. Also return how many grains there are."""
+    def _fit(self, detector: Detector, slopes: Array, matches: BestMatches) -> tuple[Fit, Array, int]:
+        """Fit the matches that count, with slopes if those prove real. Also return which they are, and their grains."""
         chosen = np.flatnonzero(matches.counts)
         level = self._level(detector, matches, chosen)
         phases = self.tables.phases
         if self._positions is None or len(chosen) < FEWEST_FOR_PLANE:
             fit = fit_jointly(level, detector, matches.orientation[chosen], _ITERATIONS)
-            return fit, None, int(grain_numbers(fit.orientations, matches.phase[chosen], phases).max()) + 1
+            return fit, chosen, int(grain_numbers(fit.orientations, matches.phase[chosen], phases).max()) + 1
 
         positions = self._positions[chosen]
         level = replace(level, positions=positions)
@@ -181,10 +193,9 @@ class SampleFitter:
         if not kept.all():
             fit = fit_jointly(level, fit.detector, fit.orientations[kept], _ITERATIONS, fit.slopes)
         grains = grain_numbers(fit.orientations, matches.phase[chosen[kept]], phases)
-        errors = plane_errors(fit, positions[kept], grains)
-        if not errors.slopes_are_real:
+        if not plane_errors(fit, positions[kept], grains).slopes_are_real:
             fit = fit_jointly(replace(level, positions=None), fit.detector, fit.orientations, _ITERATIONS)
-        return fit, errors, int(grains.max()) + 1
+        return fit, chosen[kept], int(grains.max()) + 1
 
 
 def _agreeing(fit: Fit) -> Array:

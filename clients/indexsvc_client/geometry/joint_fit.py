@@ -17,6 +17,7 @@ from indexsvc.crystal import matrices_from_quaternions
 from indexsvc.crystal.rotations import multiply, quaternions_from_vectors
 from indexsvc.forward import Detector
 from indexsvc.forward.projection import project_with_slopes
+from indexsvc_client.camera import IDEAL, Camera, seen_points
 
 #: The σ of the high-pass filter, as a fraction of the pattern's shorter side.
 _HIGHPASS_FRACTION = 1 / 12
@@ -56,6 +57,20 @@ def binned_detector(detector: Detector, mask: Array) -> Detector:
     return replace(detector, shape=(mask.shape[0], mask.shape[1]))
 
 
+def highpassed(images: Array, mask: Array, sigma: float) -> Array:
+    """The pixels (..., pixels) of images (..., rows, columns) in a mask, less their blur by `sigma` and mean."""
+    # As two matrix products, a wide blur is several times quicker than as a filter.
+    down, across = (_blur_matrix(size, sigma) for size in mask.shape)
+    is_whole = mask.all()
+    detail = down @ (images if is_whole else images * mask) @ across
+    detail *= -1 / np.maximum(down @ mask @ across, np.float32(1e-6))
+    detail += images
+    values = detail.reshape(*images.shape[:-2], -1)
+    values = values if is_whole else values.compress(mask.ravel(), axis=-1)
+    values -= values.mean(axis=-1, keepdims=True)
+    return values
+
+
 @dataclass(frozen=True)
 class Level:
     """The patterns to fit at one size, with a master pattern that is blurred to suit.
@@ -66,6 +81,7 @@ class Level:
         images: The prepared patterns, float32 (n, rows, columns).
         pc_shifts: Each pattern's own centre less the one that is fitted (n, 3). None if they share it.
         positions: Their places (n, 2) on the map, if the centre is to be fitted as a plane across it.
+        camera: The camera whose distortion the patterns have.
     """
 
     table: Array | list[Array]
@@ -73,6 +89,7 @@ class Level:
     images: Array
     pc_shifts: Array | None = None
     positions: Array | None = None
+    camera: Camera = IDEAL
 
     def only(self, chosen: Array | slice) -> Self:
         """The level with some of its patterns."""
@@ -90,17 +107,7 @@ class Level:
 
         Measured and simulated patterns get the same filter, so it does not move the optimum.
         """
-        sigma = min(self.mask.shape) * _HIGHPASS_FRACTION
-        # As two matrix products, this wide a blur is several times quicker than as a filter.
-        down, across = (_blur_matrix(size, sigma) for size in self.mask.shape)
-        is_whole = self.mask.all()
-        detail = down @ (images if is_whole else images * self.mask) @ across
-        detail *= -1 / np.maximum(down @ self.mask @ across, np.float32(1e-6))
-        detail += images
-        values = detail.reshape(*images.shape[:-2], -1)
-        values = values if is_whole else values.compress(self.mask.ravel(), axis=-1)
-        values -= values.mean(axis=-1, keepdims=True)
-        return values
+        return highpassed(images, self.mask, min(self.mask.shape) * _HIGHPASS_FRACTION)
 
     def scores(self, detector: Detector, orientations: Array) -> Array:
         """Each pattern's correlation (n,) with its simulation."""
@@ -118,8 +125,7 @@ class Level:
         pc_shifts = self.pc_shifts
         if self.positions is not None and pc_slopes is not None:
             pc_shifts = self.positions @ pc_slopes
-        points = (detector.to_sample() @ detector.screen_points().reshape(-1, 3).T).astype(np.float32)
-        moves = (detector.point_shifts(np.eye(3)) @ detector.to_sample().T).astype(np.float32)
+        points, moves = _points_and_moves(self.camera, detector)
         matrices = matrices_from_quaternions(orientations).astype(np.float32)
         models = np.empty((len(orientations), 7, self.mask.size), np.float32)
         for number, (model, matrix) in enumerate(zip(models, matrices, strict=True)):
@@ -127,6 +133,13 @@ class Level:
             own = points if pc_shifts is None else points + (pc_shifts[number] @ moves).astype(np.float32)[:, None]
             _project(table, own, matrix, moves @ matrix.T, model)
         return models.reshape(len(orientations), 7, *self.mask.shape)
+
+
+@functools.lru_cache(4)
+def _points_and_moves(camera: Camera, detector: Detector) -> tuple[Array, Array]:
+    """The pixels' points (3, pixels) in the sample frame, and their shifts (3, 3) for each coordinate of the centre."""
+    points = detector.to_sample() @ seen_points(camera, detector).reshape(-1, 3).T
+    return points.astype(np.float32), (detector.point_shifts(np.eye(3)) @ detector.to_sample().T).astype(np.float32)
 
 
 @kernel

@@ -64,7 +64,7 @@ _EDGE_ON_FRACTION = 0.05
 #: From this tilt on, a sample is set up for backscatter, and its patterns fall mostly below the source.
 _BACKSCATTER_TILT_DEG = 45
 #: A centre is unusually low on the screen beyond this y, in Bruker's convention. Most lie from 0.1 to 0.45.
-_LOWEST_USUAL_Y = 0.55
+_LOWEST_USUAL_Y = 0.51
 #: A centre is unusually far to one side if its x is more than this from the middle.
 _WIDEST_USUAL_X = 0.15
 #: The mean angle between two geometries' pixels that is worth a finding.
@@ -104,6 +104,11 @@ def is_beyond_doubt(fit: IndexedFit, stated_pc: Sequence[float] | None = None) -
     return fit.grains >= RUN_LIMITS.grains or bool(is_near and fit.significance >= _CLEAR_SIGNIFICANCE)
 
 
+def is_weak(fit: IndexedFit) -> bool:
+    """Whether clearer patterns would be likely to give a better fit."""
+    return fit.matched < RUN_LIMITS.matched_of_few_grains or fit.significance < _LEAST_FEW_GRAIN_SIGNIFICANCE
+
+
 def beats_all(fit: IndexedFit, others: Sequence[IndexedFit]) -> bool:
     """Whether most of the sample matches in one fit, and no other rivals it."""
     strongest = max((other.strength for other in others), default=0)
@@ -115,7 +120,7 @@ def fit_findings(fit: IndexedFit, stated_pc: Sequence[float] | None) -> Iterator
     if fit.grains == 1:
         yield finding(
             "one_grain",
-            "The fit rests on one grain, so its errors cover only noise, and it does not confirm the phase: fcc can "
+            "The fit rests on one grain, so it does not confirm the phase: fcc can "
             "match bcc at a wrong centre. If the phase is in doubt, `identify_phases()` compares the candidates.",
         )
     if stated_pc is None:

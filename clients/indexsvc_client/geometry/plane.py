@@ -22,10 +22,8 @@ FEWEST_FOR_PLANE = 12
 _SAME_GRAIN_DEG = 4.0
 #: From this many grains on, their disagreement gives the errors.
 _MANY_GRAINS = 12
-#: How many numbers a plane's slopes are.
-_SLOPES = 6
 #: The plane slopes if its slopes have a χ² above this. Noise alone gives about 6, and passes this once in a thousand.
-_SLOPE_CHI_SQUARE = 23.0
+SLOPE_CHI_SQUARE = 23.0
 #: The beam's travel determines the tilt if it gives it to within this standard deviation, in degrees.
 _MAX_TILT_ERROR_DEG = 1.0
 
@@ -41,19 +39,7 @@ class PlaneErrors:
     @property
     def slopes_are_real(self) -> bool:
         """Whether the patterns show that the centre moves."""
-        return self.chi_square > _SLOPE_CHI_SQUARE
-
-    def of_fit(self) -> Array:
-        """The covariance (9, 9) of the plane that is used: a level one, unless the slopes are real.
-
-        A level plane may hide slopes that were too small to prove. As much of their χ² as noise does not explain
-        counts as their variance.
-        """
-        if self.slopes_are_real:
-            return self.covariance
-        hidden = max(self.chi_square / _SLOPES - 1, 0) ** 0.5
-        scales = np.array([1] * 3 + [hidden] * _SLOPES)
-        return self.covariance * np.outer(scales, scales)
+        return self.chi_square > SLOPE_CHI_SQUARE
 
 
 def plane_errors(fit: Fit, positions: Array, grains: Array) -> PlaneErrors:

@@ -8,6 +8,7 @@ import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.forward import Detector
+from indexsvc_client.camera import IDEAL, Camera
 from indexsvc_client.findings import Finding, texts_of
 from indexsvc_client.orientation.uncertainty import covariance_bound_deg
 
@@ -16,6 +17,19 @@ Movement: TypeAlias = Callable[[Array, Array], Array]
 
 #: 95% of a normal distribution lies within this many standard deviations of its mean.
 _TWO_SIDED_95 = 1.96
+
+
+@dataclass(frozen=True, kw_only=True)
+class Seams:
+    """The seams of a map that was stitched from equal fields.
+
+    Attributes:
+        field_size: The columns and the rows of a field; 0 where there is no seam.
+        jumps: The change (2, 3) of the pattern centre at each seam between columns, and at each between rows.
+    """
+
+    field_size: list[int]
+    jumps: list[list[float]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +51,16 @@ class ScanGeometry:
             sample frame.
         tilt_error_deg: One standard deviation of the camera tilt. None unless the beam's travel has corrected it.
         findings: Reasons to doubt the geometry.
+        camera: How the patterns differ from simulated ones.
+        seams: Where the centre jumps, if the map was stitched from several fields.
+        file_factor: How much of the `stated_movement` is added to the slopes: about 1 if the file's own centres do not
+            lie on a plane and the patterns bear them out, and otherwise 0.
+        rotation_covariance: The covariance (9, 9), in radians², of the rotation that the fit's error causes at
+            `origin`, and of its two slopes. It includes the error of the camera's terms.
+        model_error_deg: The 95% bound, in degrees, of the rotation that comes from what simulations get wrong.
+        noise_share: The fraction of what a simulation leaves of a pattern that is noise.
+        apparent_kv: The voltage that the bands' widths show, in kV; None if the patterns cannot tell.
+        kv_source: Whether the run's voltage was "stated", "assumed" or "fitted".
         stated_movement: The movement of the centre that the file or the screen's height gives. It serves where there
             is no fit. It is not stored, since a result has each point's centre.
     """
@@ -53,6 +77,14 @@ class ScanGeometry:
     coupling: list[list[float]] | None = None
     tilt_error_deg: float | None = None
     findings: tuple[Finding, ...] = ()
+    camera: Camera = IDEAL
+    seams: Seams | None = None
+    file_factor: float = 0.0
+    rotation_covariance: list[list[float]] | None = None
+    model_error_deg: float = 0.0
+    noise_share: float = 1.0
+    apparent_kv: float | None = None
+    kv_source: str = "stated"
     stated_movement: Movement | None = field(default=None, compare=False, repr=False)
 
     @property
@@ -86,24 +118,35 @@ class ScanGeometry:
 
     def centres(self, row: Array, col: Array) -> Array:
         """The pattern centres (n, 3) of the points in these rows and columns (n,)."""
-        if self.slopes:
-            return self.detector.pc + np.einsum("nt,ti->ni", self._from_origin(row, col), self.slopes)
-        return self.detector.pc + (self.stated_movement(row, col) if self.stated_movement else np.zeros((len(row), 3)))
+        stated = self.stated_movement(row, col) if self.stated_movement else np.zeros((len(row), 3))
+        if not self.slopes:
+            return self.detector.pc + stated
+        centres = self.detector.pc + np.einsum("nt,ti->ni", self._from_origin(row, col), self.slopes)
+        if self.seams:
+            size = np.array(self.seams.field_size)
+            fields = field_numbers(map_positions(row, col, self.hexagonal), size)
+            centres += (fields - field_numbers(np.array(self.origin), size)) @ self.seams.jumps
+        return centres + self.file_factor * stated
 
     def bound_deg(self, row: Array, col: Array) -> Array:
-        """The 95% bound (n,), in degrees, of the rotation that the fit's own error gives the points there."""
-        if not (self.covariance and self.coupling):
-            return np.zeros(len(row))
-        terms = np.column_stack([np.ones(len(row)), self._from_origin(row, col)])
-        of_plane = np.einsum(
-            "ai,tiuj,bj->tuab", self.coupling, np.reshape(self.covariance, (3, 3, 3, 3)), self.coupling
-        )
-        products = (terms[:, :, None] * terms[:, None]).reshape(-1, 9)
-        of_centre_deg = covariance_bound_deg(np.einsum("nt,tab->nab", products, of_plane.reshape(9, 3, 3)))
-        return np.hypot(of_centre_deg, _TWO_SIDED_95 * (self.tilt_error_deg or 0))
+        """The 95% bound (n,), in degrees, of the rotation that the errors of the fit and the model cause there."""
+        of_centre_deg = np.zeros(len(row))
+        if self.covariance and self.coupling:
+            to_rotations = np.kron(np.eye(3), self.coupling)
+            covariance = self.rotation_covariance or to_rotations @ self.covariance @ to_rotations.T
+            terms = np.column_stack([np.ones(len(row)), self._from_origin(row, col)])
+            products = (terms[:, :, None] * terms[:, None]).reshape(-1, 9)
+            of_plane = np.reshape(covariance, (3, 3, 3, 3)).swapaxes(1, 2).reshape(9, 3, 3)
+            of_centre_deg = covariance_bound_deg(np.einsum("nt,tab->nab", products, of_plane))
+        return np.hypot(of_centre_deg, np.hypot(self.model_error_deg, _TWO_SIDED_95 * (self.tilt_error_deg or 0)))
 
     def _from_origin(self, row: Array, col: Array) -> Array:
         return map_positions(row, col, self.hexagonal) - self.origin
+
+
+def field_numbers(positions: Array, field_size: Array) -> Array:
+    """In which column and row of fields (n, 2) points lie, from their columns and rows. A size of 0 is no seam."""
+    return np.floor(positions / np.where(field_size == 0, np.inf, field_size))
 
 
 def map_positions(row: Array, col: Array, hexagonal: bool) -> Array:

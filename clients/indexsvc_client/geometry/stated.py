@@ -6,6 +6,7 @@ from typing import Any
 from indexsvc.arrays import Shape
 from indexsvc.forward import Detector
 from indexsvc.forward.detector import PatternCentre, bruker_pc
+from indexsvc_client.camera import IDEAL, Camera
 from indexsvc_client.geometry.scan_geometry import ScanGeometry
 from indexsvc_client.io.scans import Scan
 
@@ -20,8 +21,8 @@ class Geometry:
     """What you know of a scan's geometry, for a ring dictionary. The scan's file fills in what is None.
 
     Attributes:
-        fit: Fit the pattern centre, and how it moves across the map, to the scan's own patterns. The stated centre is
-            then only a first guess, and none is needed. If False it is used as it is.
+        fit: Fit the pattern centre, and how it moves across the map, to the scan's own patterns. A stated centre is
+            then weighed against the fit, and none is needed. If False it is used as it is. The camera is fitted anyway.
         pc: The pattern centre at the middle of the map.
         pc_convention: Whose convention that is; see `Detector.from_convention`.
         pixel_um: For EMsoft's conventions: the size of an unbinned pixel, in micrometres.
@@ -31,6 +32,8 @@ class Geometry:
         azimuth_deg: The rotation about the screen's vertical axis.
         twist_deg: The rotation about the screen's normal.
         shape: The rows and columns that patterns are binned to. The default is that of `matched_shape`.
+        camera: The camera of an earlier scan; see `calibrated_geometry`. The fit keeps each of its terms unless this
+            scan shows it to be wrong.
 
     Example:
         >>> from indexsvc_client import Geometry, Settings
@@ -48,6 +51,7 @@ class Geometry:
     azimuth_deg: float | None = None
     twist_deg: float | None = None
     shape: Shape | None = None
+    camera: Camera | None = None
 
 
 def stated_geometry(geometry: Geometry, scan: Scan, shape: Shape) -> ScanGeometry:
@@ -63,4 +67,5 @@ def stated_geometry(geometry: Geometry, scan: Scan, shape: Shape) -> ScanGeometr
         stated_by="given" if "pc" in given else "file" if "pc" in fields else None,
         assumed=[name for name in ANGLES[:2] if name not in fields],
         hexagonal=scan.grid.hexagonal,
+        camera=geometry.camera or IDEAL,
     )

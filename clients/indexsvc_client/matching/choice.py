@@ -1,5 +1,7 @@
 """Choosing the matcher for a searcher, which a run does once."""
 
+import logging
+
 from indexsvc.progress import Progress, silent
 from indexsvc_client.connection import Searcher
 from indexsvc_client.geometry.stated import Geometry
@@ -8,6 +10,8 @@ from indexsvc_client.matching.matcher import Matcher
 from indexsvc_client.matching.phases import PhaseSearcher
 from indexsvc_client.matching.ring_view import RingView
 from indexsvc_client.matching.rings import RingMatcher
+
+_log = logging.getLogger(__name__)
 
 
 def matcher_for(
@@ -21,7 +25,21 @@ def matcher_for(
     return RingMatcher(searcher) if searcher.description.cap else Matcher(searcher)
 
 
-def matcher_for_scan(searcher: Searcher, scan: Scan, given: Geometry, progress: Progress = silent) -> Matcher:
-    """`matcher_for` a scan's voltage, and for the sample tilt that is given or else that of its file."""
+def matcher_for_scan(
+    searcher: Searcher, scan: Scan, given: Geometry, progress: Progress = silent, likely_kv: float | None = None
+) -> Matcher:
+    """`matcher_for` a scan's voltage, and for the sample tilt that is given or else that of its file.
+
+    If nothing states the voltage, the matcher begins at `likely_kv` or at a calibration's, and can take another.
+    """
     tilt_deg = scan.metadata.geometry.get("sample_tilt_deg") if given.sample_tilt_deg is None else given.sample_tilt_deg
-    return matcher_for(searcher, scan.metadata.voltage_kv, tilt_deg, progress)
+    kv = scan.metadata.voltage_kv
+    if not isinstance(searcher, PhaseSearcher):
+        return matcher_for(searcher)
+    if stated_kv := searcher.stated_voltage(kv):
+        if stated_kv == kv:
+            _log.info("The scan states %g kV.", kv)
+        return matcher_for(searcher, kv, tilt_deg, progress)
+    matcher = matcher_for(searcher, likely_kv or (given.camera.kv if given.camera else None), tilt_deg, progress)
+    matcher.simulate_at = lambda kv, progress: searcher.simulated_for(kv, tilt_deg, progress)
+    return matcher

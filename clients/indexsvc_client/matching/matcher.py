@@ -13,13 +13,14 @@ from indexsvc.errors import InputError
 from indexsvc.forward import Detector, MasterPattern
 from indexsvc.progress import Progress
 from indexsvc.search import Hits, SearchOptions
+from indexsvc_client.camera import IDEAL, Camera
 from indexsvc_client.connection import Searcher
+from indexsvc_client.geometry.from_scan import FitRequest
 from indexsvc_client.geometry.scan_geometry import ScanGeometry
 from indexsvc_client.geometry.stated import Geometry
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.orientation.refinement import Refiner
 from indexsvc_client.preprocess.binning import check_binnable
-from indexsvc_client.preprocess.preparation import Preparer
 
 
 class Queries(NamedTuple):
@@ -50,10 +51,14 @@ class Matcher:
         description: The dictionary, with the detector and the mask of the patterns that are matched.
         refines_by_default: Whether a run refines unless it is told not to.
         follows_centres: Whether the search takes each pattern from its own centre. Refinement always does.
+        camera: The camera whose patterns are matched.
+        simulate_at: Gives the searcher for another voltage, in kV. None unless the voltage may be chosen.
     """
 
     refines_by_default = False
     follows_centres = False
+    camera = IDEAL
+    simulate_at: Callable[[float, Progress], Searcher] | None = None
 
     def __init__(self, searcher: Searcher) -> None:
         self.searcher = searcher
@@ -89,21 +94,25 @@ class Matcher:
             ) from None
         return self.built_in_geometry(), description.mask
 
-    def fit_geometry(
-        self,
-        scan: Scan,
-        stated: ScanGeometry,
-        prepare: Preparer,
-        progress: Progress,
-        points: Array | None = None,
-        earlier: ScanGeometry | None = None,
-    ) -> ScanGeometry:
+    def fit_geometry(self, request: FitRequest, progress: Progress) -> ScanGeometry:
         """The geometry that `geometry.from_scan.fit_geometry` finds, if the dictionary can take another."""
-        return stated
+        return request.stated
 
     def for_detector(self, detector: Detector, mask: Array) -> Self:
         """A matcher of this detector's patterns on the pixels of `mask`. One that has a detector already keeps it."""
         return self
+
+    def for_camera(self, camera: Camera) -> Self:
+        """The matcher for another camera, if the dictionary can take one."""
+        return self
+
+    def at_voltage(self, kv: float | None, progress: Progress) -> Self:
+        """The matcher of the same crystals at this voltage, in kV, if the voltage may be chosen."""
+        if not (kv and self.simulate_at) or kv == self.masters[0].voltage_kv:
+            return self
+        matcher = type(self)(self.simulate_at(kv, progress))
+        matcher.simulate_at = self.simulate_at
+        return matcher
 
     def queries(self, prepared: Array, pc_shifts: Array | None = None) -> Queries:
         """Make prepared patterns (n, rows, columns) ready for `searcher`, each from its own centre if it can be."""

@@ -51,7 +51,7 @@ def embed_phases(
     """Open a search of some phases that serves any detector, with no server.
 
     A crystal is simulated when it is first needed, for the voltage and the sample tilt of the scan that is indexed.
-    Where there is no scan, or it states neither, those are 20 kV and 70°. Each phase's master pattern and ring
+    A voltage that nothing states is fitted. With no scan they are 20 kV and 70°. Each phase's master pattern and ring
     dictionary are then kept in the cache.
 
     Args:
@@ -149,15 +149,18 @@ class PhaseSearcher(Searcher):
         self._lock = threading.Lock()
         self._searchers: dict[MasterSettings, Searcher] | None = {}
 
+    def stated_voltage(self, scan_kv: float | None) -> float | None:
+        """The voltage that the user has given, or else the scan's if that can be simulated."""
+        if self._has_given_kv:
+            return self._defaults.voltage_kv
+        try:
+            return replace(self._defaults, voltage_kv=scan_kv or math.nan).voltage_kv
+        except InputError:  # If the scan states a voltage that cannot be simulated, the run has a finding of it.
+            return None
+
     def simulated_for(self, kv: float | None, sample_tilt_deg: float | None, progress: Progress) -> Searcher:
-        """The searcher for the voltage and the tilt that a scan states, if it does."""
-        settings = self._defaults
-        if not self._has_given_kv:
-            try:
-                settings = replace(settings, voltage_kv=kv or math.nan)
-                _log.info("The scan states %g kV.", kv)
-            except InputError:  # If the scan states a voltage that cannot be simulated, the run has a finding of it.
-                _log.info("Assumed: %g kV. If it is not, give `kv`.", settings.voltage_kv)
+        """The searcher for a voltage and a tilt, or for the default ones."""
+        settings = replace(self._defaults, voltage_kv=self.stated_voltage(kv) or self._defaults.voltage_kv)
         if sample_tilt_deg is not None:
             settings = replace(settings, sample_tilt_deg=simulated_tilt_deg(sample_tilt_deg))
         return self._searcher(settings, progress)

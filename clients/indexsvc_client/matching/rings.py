@@ -1,5 +1,6 @@
 """The matcher of a ring dictionary, which resamples any detector's patterns onto the dictionary's cap."""
 
+import copy
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -16,8 +17,9 @@ from indexsvc.forward import Detector, Projector
 from indexsvc.progress import Progress
 from indexsvc.search import SearchOptions
 from indexsvc.search.request import chance_level
+from indexsvc_client.camera import Camera
 from indexsvc_client.connection import Searcher
-from indexsvc_client.geometry.from_scan import fit_geometry
+from indexsvc_client.geometry.from_scan import FitRequest, fit_geometry
 from indexsvc_client.geometry.indexed_fit import BestMatches
 from indexsvc_client.geometry.scan_geometry import ScanGeometry
 from indexsvc_client.geometry.stated import Geometry, stated_geometry
@@ -27,7 +29,6 @@ from indexsvc_client.matching.second_look import SecondLook
 from indexsvc_client.orientation.peaks import JUDGED_MATCHES, PEAKS, find_peaks, peak_score, stands_out
 from indexsvc_client.orientation.refinement import Refiner
 from indexsvc_client.preprocess.binning import matched_shape
-from indexsvc_client.preprocess.preparation import Preparer
 from indexsvc_client.preprocess.resampling import Resampler
 
 #: A match counts in the fit of the geometry if its significance is this much above chance.
@@ -82,23 +83,17 @@ class RingMatcher(Matcher):
             raise InputError(f"{scan} does not state its pattern centre. Give `pc`, or leave out `Geometry.fit=False`.")
         return stated, np.ones(stated.detector.shape, bool)
 
-    def fit_geometry(
-        self,
-        scan: Scan,
-        stated: ScanGeometry,
-        prepare: Preparer,
-        progress: Progress,
-        points: Array | None = None,
-        earlier: ScanGeometry | None = None,
-    ) -> ScanGeometry:
+    def fit_geometry(self, request: FitRequest, progress: Progress) -> ScanGeometry:
         """The geometry that `geometry.from_scan.fit_geometry` finds."""
-        if stated.is_built_in:
-            return stated
-        return fit_geometry(scan, stated, prepare, self.masters, self._best_matches, progress, points, earlier)
+        if request.stated.is_built_in:
+            return request.stated
+        return fit_geometry(request, self.masters, self._best_matches, progress)
 
-    def _best_matches(self, prepared: Array, detector: Detector, mask: Array, pc_shifts: Array) -> BestMatches:
+    def _best_matches(
+        self, prepared: Array, detector: Detector, mask: Array, pc_shifts: Array, camera: Camera
+    ) -> BestMatches:
         """Index a sample at a trial geometry."""
-        resample = Resampler(self._cap, detector, mask)
+        resample = Resampler(self._cap, detector, mask, camera)
         hits = self.searcher.search_with(resample(prepared, pc_shifts), SearchOptions(k=JUDGED_MATCHES, mode="fast"))
         description = self.searcher.description
         table = self.searcher.orientations
@@ -117,6 +112,14 @@ class RingMatcher(Matcher):
         matcher = type(self)(self.searcher, detector, mask)
         if "masters" in vars(self):  # They need not be read again.
             matcher.masters = self.masters
+        return matcher
+
+    def for_camera(self, camera: Camera) -> Self:
+        """The matcher for another camera. It keeps its detector, so its IDs keep their meaning."""
+        assert self.description.detector is not None
+        matcher = copy.copy(self)
+        matcher.camera = camera
+        matcher.resample = Resampler(self._cap, self.description.detector, self.description.mask, camera)
         return matcher
 
     def queries(self, prepared: Array, pc_shifts: Array | None = None) -> Queries:

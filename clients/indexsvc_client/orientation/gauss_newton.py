@@ -50,15 +50,17 @@ class Pixels(NamedTuple):
         numbers: int32 (slots,): each one's number in a flattened pattern.
         used: float32 (slots,): 1, or 0 for a slot that only fills up a block.
         points: float32 (3, slots): their positions from the source, in the sample frame.
+        gains: float32 (slots,): the contrast that bands have there. It is 0 where `used` is.
     """
 
     numbers: Array
     used: Array
     points: Array
+    gains: Array
 
     @classmethod
-    def of(cls, mask: Array, points: Array) -> "Pixels":
-        """Arrange the pixels inside a mask (rows, columns), whose positions are `points` (rows, columns, 3)."""
+    def of(cls, mask: Array, points: Array, gains: Array | None = None) -> "Pixels":
+        """Arrange the pixels inside a mask (rows, columns), with their `points` (rows, columns, 3) and any `gains`."""
         rows, cols = np.nonzero(mask)
         in_block = ceil_div(len(rows), _BLOCKS)
         # Going along strips, down each short column in turn, makes the blocks about square.
@@ -70,7 +72,9 @@ class Pixels(NamedTuple):
         used = aligned_zeros(len(slots))
         used[:] = slots < len(rows)
         numbers = np.flatnonzero(mask)[chosen].astype(np.int32)
-        return cls(numbers, used, arranged)
+        slot_gains = aligned_zeros(len(slots))
+        slot_gains[:] = used if gains is None else used * gains[mask][chosen]
+        return cls(numbers, used, arranged, slot_gains)
 
 
 class Starts(NamedTuple):
@@ -177,8 +181,8 @@ def _project(cube: Cube, pixels: Pixels, count: float, work: _Work) -> None:
             cells[at] = cube.cells[np.uint32(numbers[at])]
         for at in range(0, size, LANES):
             s, x, y, z = read(cube.side, places, corners, at)
-            used = load(pixels.used, first + at)
-            s, x, y, z = s * used, x * used, y * used, z * used
+            gain = load(pixels.gains, first + at)
+            s, x, y, z = s * gain, x * gain, y * gain, z * gain
             store(model, 4 * (first + at), s)
             store(model, 4 * (first + at) + LANES, x)
             store(model, 4 * (first + at) + 2 * LANES, y)

@@ -11,6 +11,7 @@ from scipy.ndimage import zoom
 from indexsvc.arrays import Array, Shape, shape_text
 from indexsvc.errors import InputError
 from indexsvc.forward import Detector, MasterPattern
+from indexsvc_client.camera import Camera
 from indexsvc_client.orientation.candidates import Candidates
 from indexsvc_client.orientation.contest import settle_close_contests
 from indexsvc_client.orientation.refinement import Refiner
@@ -59,6 +60,7 @@ class PreciseRefiner:
         shape: The rows and columns to refine on.
         matched: How the patterns were prepared for the search. Its mask and its filter are scaled to `shape`.
         static: The static background, as that was given it.
+        camera: The camera. Its blur is fitted anew, to each pattern.
     """
 
     def __init__(
@@ -68,14 +70,15 @@ class PreciseRefiner:
         shape: Shape,
         matched: Preparer,
         static: ArrayLike | None,
+        camera: Camera,
     ) -> None:
         factor = shape[0] / matched.mask.shape[0]
         mask = _enlarged(matched.mask, shape) > 0.999 if factor > 1 else bin_mask(matched.mask, shape)
         if matched.static is not None and len(np.asarray(static)) < shape[0]:
             static = _enlarged(matched.static, shape) * mask
         highpass_px = matched.highpass_px and min(max(factor * matched.highpass_px, MIN_HIGHPASS_PX), max(shape))
-        self._prepare = Preparer(MatchedPixels(mask), static, highpass_px)
-        self._refiner = Refiner(masters, replace(detector, shape=shape), mask)
+        self._prepare = Preparer(MatchedPixels(mask), static, highpass_px).for_camera(camera)
+        self._refiner = Refiner(masters, replace(detector, shape=shape), mask, camera)
         self._first_blur = int(np.abs(_BLURS_DEG - self._refiner.pixel_blur_deg).argmin())
 
     def __call__(self, patterns: Array, candidates: Candidates, pc_shifts: Array | None) -> Precise:

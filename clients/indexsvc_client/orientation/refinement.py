@@ -1,5 +1,6 @@
 """Refinement of orientations against the master pattern, off the dictionary's grid."""
 
+import functools
 import math
 import threading
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ from indexsvc.crystal import to_fundamental_zone
 from indexsvc.crystal.rotations import multiply, quaternions_from_vectors
 from indexsvc.forward import Detector, MasterPattern
 from indexsvc.forward.cube import Cube
+from indexsvc.forward.gradients import without_broad_features
+from indexsvc_client.camera import IDEAL, Camera, screen_maps, seen_master, seen_points
 from indexsvc_client.orientation.candidates import SAME_PEAK_DEG, Candidates
 from indexsvc_client.orientation.gauss_newton import EITHER, SMOOTH, Pixels, Starts, refine_each, simulate_each
 from indexsvc_client.orientation.variants import Variants
@@ -31,30 +34,45 @@ class Refiner:
         masters: The master pattern of each phase, in the dictionary's order.
         detector: The geometry, in the shape of the patterns.
         mask: bool (rows, columns), True for the pixels to use.
+        camera: The camera, for which the patterns have been prepared.
+        highpass_px: The σ of the filter that they have been through. If the camera is not ideal, the master patterns
+            lose their broad features too: those are what real patterns differ in most.
 
     Attributes:
         phases: The phases of the master patterns.
-        pixel_blur_deg: The σ of the blur that a pixel gives.
+        pixel_blur_deg: The σ of the blur that a pixel and the optics give.
     """
 
-    def __init__(self, masters: Sequence[MasterPattern], detector: Detector, mask: Array) -> None:
-        self._masters = masters
+    def __init__(
+        self,
+        masters: Sequence[MasterPattern],
+        detector: Detector,
+        mask: Array,
+        camera: Camera = IDEAL,
+        highpass_px: float = 0,
+    ) -> None:
+        self._seen = functools.cache(lambda phase: seen_master(camera, masters[phase]))
+        self._highpass_deg = 0 if camera.is_ideal else highpass_px * detector.pixel_deg()
+        self._filtered = functools.cache(lambda phase: without_broad_features(self._seen(phase), self._highpass_deg))
         self._detector = detector
         self.phases = [master.phase for master in masters]
-        self.pixel_blur_deg = PIXEL_BLUR * detector.pixel_deg()
-        self._tables: dict[tuple[int, float, bool], tuple[Cube, float]] = {}
+        self.pixel_blur_deg = math.hypot(PIXEL_BLUR * detector.pixel_deg(), camera.blur_deg)
+        self._tables: dict[tuple[int, float, bool, bool], tuple[Cube, float]] = {}
         self._tabulating = threading.Lock()
-        points = detector.screen_points() @ detector.to_sample().T
-        self._pixels = Pixels.of(mask, points)
+        points = seen_points(camera, detector) @ detector.to_sample().T
+        self._pixels = Pixels.of(mask, points, screen_maps(camera, detector.shape).gains)
         self._shift_rotations = _rotations_like_shifts(points[mask])
 
-    def _table(self, phase: int, blur_deg: float, finely: bool = False) -> tuple[Cube, float]:
+    def _table(
+        self, phase: int, blur_deg: float, finely: bool = False, is_filtered: bool = False
+    ) -> tuple[Cube, float]:
         """A phase's blurred table and the deviation of its values. It is made when it is first needed."""
+        key = phase, blur_deg, finely, is_filtered
         with self._tabulating:
-            if (phase, blur_deg, finely) not in self._tables:
-                cube = Cube.of(self._masters[phase], blur_deg, finely)
-                self._tables[phase, blur_deg, finely] = cube, cube.deviation()
-            return self._tables[phase, blur_deg, finely]
+            if key not in self._tables:
+                cube = Cube.of(self._filtered(phase) if is_filtered else self._seen(phase), blur_deg, finely)
+                self._tables[key] = cube, cube.deviation()
+            return self._tables[key]
 
     def _point_shifts(self, pc_shifts: Array | None, count: int) -> Array:
         """How far the screen's points move in the sample frame, as float32 (n, 3)."""
@@ -133,7 +151,10 @@ class Refiner:
             chosen = np.nonzero((candidates.phase == number) & wanted)
             if not len(chosen[0]):
                 continue
-            smooth, sharp = (self._table(number, blur)[0] for blur in blurs_deg or (self.pixel_blur_deg, 0))
+            smooth, sharp = (
+                self._table(number, blur, is_filtered=blurs_deg is None and self._highpass_deg > 0)[0]
+                for blur in blurs_deg or (self.pixel_blur_deg, 0)
+            )
             starts = Starts.of(chosen[0], candidates.may_win[chosen], candidates.orientation[chosen])
 
             def refine(span: slice, smooth: Cube = smooth, sharp: Cube = sharp, starts: Starts = starts) -> None:

@@ -4,8 +4,10 @@ A pattern is divided by the static background times a polynomial that is fitted 
 Dividing by its own blur would not do: at the edge of the screen a blur is biased wherever the background slopes.
 """
 
+import copy
 import functools
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +16,7 @@ from indexsvc.arrays import Array, Shape, ceil_div, shape_text
 from indexsvc.compiled import for_spans, kernel
 from indexsvc.dictionary import Description
 from indexsvc.errors import InputError
+from indexsvc_client.camera import Camera, ScreenMaps
 from indexsvc_client.preprocess.background import ZERO_MEAN_DEVIATIONS, BackgroundModel, MatchedPixels
 from indexsvc_client.preprocess.binning import bin_patterns, check_binnable
 from indexsvc_client.preprocess.highpass import MIN_HIGHPASS_PX, STEPS_PER_DEVIATION, HighPass
@@ -82,6 +85,15 @@ class Preparer:
         self.mask = np.ascontiguousarray(pixels.mask).copy()
         self._mean_pattern = np.ascontiguousarray(pixels.mask * pixels.mean_pattern, dtype=np.float32).reshape(-1)
         self._highpass = HighPass(pixels.mask, self.highpass_px)
+        self._screen: ScreenMaps | None = None
+
+    def for_camera(self, camera: Camera) -> Self:
+        """The preparer that also subtracts a camera's fixed pattern, and weights each pixel by its noise."""
+        changed = copy.copy(self)
+        changed._screen = camera.screen.maps(self._shape) if camera.screen else None
+        if changed._screen:
+            changed._screen = changed._screen._replace(weights=changed._screen.weights * self.mask)
+        return changed
 
     def __call__(self, patterns: Array) -> Prepared:
         """Prepare patterns (n, rows, columns) of the dictionary's shape or a larger one.
@@ -112,7 +124,11 @@ class Preparer:
         usable = np.empty(len(images), bool)
         similarity = np.empty(len(images), np.float32)
         _normalise(images.reshape(-1, self.mask.size), self.mask.reshape(-1), self._mean_pattern, usable, similarity)
-        return images, usable, self.background.divide_out(images, dynamic=bool(self.highpass_px)), similarity
+        moments = self.background.divide_out(images, dynamic=bool(self.highpass_px))
+        if self._screen:
+            images -= self._screen.fixed
+            images *= self._screen.weights
+        return images, usable, moments, similarity
 
     def quality(self, queries: Array) -> Array:
         """The correlation (n,) between adjacent pixels of int16 queries, less what the filter gives white noise."""

@@ -35,6 +35,7 @@ from indexsvc.compiled.vectors import (
 from indexsvc.crystal.rotations import matrices_from_quaternions
 from indexsvc.forward import Detector
 from indexsvc.forward.cap import Cap
+from indexsvc_client.camera import IDEAL, Camera, screen_maps, seen_points
 
 #: A query's largest value. The rest of int16's range is not needed.
 _PEAK = 16_000
@@ -51,12 +52,13 @@ class Resampler:
         cap: The dictionary's cap.
         detector: The geometry.
         mask: bool (rows, columns), True for the pixels to use.
+        camera: Says where each pixel looks, and how much it counts.
 
     Attributes:
         to_sample: The quaternion (4,) of the rotation from the cap's frame to the sample's.
     """
 
-    def __init__(self, cap: Cap, detector: Detector, mask: Array) -> None:
+    def __init__(self, cap: Cap, detector: Detector, mask: Array, camera: Camera = IDEAL) -> None:
         self._cap = cap
         self._detector = detector
         self._pixels = np.flatnonzero(mask).astype(np.int32)
@@ -65,7 +67,8 @@ class Resampler:
         self.to_sample = unit(np.array([1 + z, -y, x, 0.0])) if z > -1 + 1e-12 else np.array([0.0, 1, 0, 0])
         self._screen_to_cap = matrices_from_quaternions(self.to_sample).T @ detector.to_sample()
         self._points = aligned_zeros(3, LANES * ceil_div(len(self._pixels), LANES))
-        self._points[:, : len(self._pixels)] = self._screen_to_cap @ detector.screen_points()[mask].T
+        self._points[:, : len(self._pixels)] = self._screen_to_cap @ seen_points(camera, detector)[mask].T
+        self._gains = screen_maps(camera, detector.shape).gains[mask]
         self._rings = np.column_stack([[*cap.starts, cap.size + 1], [*np.diff(cap.starts), 1, 1]]).astype(np.float32)
 
     def __call__(self, queries: Array, pc_shifts: Array | None = None) -> Array:
@@ -97,10 +100,8 @@ class Resampler:
             with np.errstate(over="ignore"):
                 flat = np.ascontiguousarray(queries[span], np.int16 if queries.dtype == np.int16 else np.float32)
             flat = flat.reshape(len(flat), -1)
-            bandwidth = self._cap.bandwidth
-            _resample(
-                flat, self._pixels, self._points, shifts[span], bandwidth, self._rings, resampled[span], scales[span]
-            )
+            screen = self._pixels, self._points, self._gains
+            _resample(flat, *screen, shifts[span], self._cap.bandwidth, self._rings, resampled[span], scales[span])
 
         for_spans(resample, len(queries), 256)
         return resampled, scales
@@ -162,6 +163,7 @@ def _resample(
     patterns: Array,
     pixels: Array,
     points: Array,
+    gains: Array,
     shifts: Array,
     bandwidth: int,
     rings: Array,
@@ -201,8 +203,9 @@ def _resample(
 
         shares[:] = 0
         for at in range(count):
-            add_to_two(shares, 2 * places[at], weights, 2 * at, values[at] - mean)
-            add_to_two(shares, 2 * places[padded + at], weights, 2 * (padded + at), values[at] - mean)
+            value = (values[at] - mean) * gains[at]
+            add_to_two(shares, 2 * places[at], weights, 2 * at, value)
+            add_to_two(shares, 2 * places[padded + at], weights, 2 * (padded + at), value)
         level = (mean + first_value) * np.float32(count / size)
         for ring in range(len(rings) - 2):
             first = int(rings[ring, 0])

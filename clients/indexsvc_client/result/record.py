@@ -25,6 +25,9 @@ from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.result.part_records import RegionRecord, UpdateRecord, VendorRecord
 
+#: A run that does not record its voltage simulated its crystals at this one, in kV, unless it was given another.
+DEFAULT_KV = 20.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class SettingsRecord:
@@ -297,6 +300,12 @@ def predates_voltage(record: RunRecord) -> bool:
     return record.kv is None and record.dictionary.is_rings
 
 
+def _is_left_out(geometry: ScanGeometry, name: str) -> bool:
+    """Whether a field is one that older records lack, and still has the very value that stands in for it."""
+    names = [each.name for each in fields(geometry)]
+    return names.index(name) >= names.index("camera") and getattr(geometry, name) is getattr(ScanGeometry, name)
+
+
 def _stored_findings(findings: Sequence[Finding]) -> dict[str, Any]:
     """Findings as plain values. Their texts are also stored as "warnings", where programs of every release look."""
     return {"warnings": list(texts_of(findings))} | ({"findings": list(map(asdict, findings))} if findings else {})
@@ -340,6 +349,8 @@ def _converter() -> cattrs.BaseConverter:
 
     def with_findings(part: ScanGeometry | VendorRecord) -> dict[str, Any]:
         stored = (each.name for each in fields(part) if each.name not in ("findings", "stated_movement"))
+        if isinstance(part, ScanGeometry):
+            stored = (name for name in stored if not _is_left_out(part, name))
         return {name: converter.unstructure(getattr(part, name)) for name in stored} | _stored_findings(part.findings)
 
     read_with(DictionaryRecord, _dictionary_fields)

@@ -304,7 +304,7 @@ class IndexResult:
             **origins,
             "grains": len(self.grains),
             "thresholds": vars(self.thresholds),
-            **self.run,
+            **_without_screen_maps(self.run),
             "kv": self.run_record.kv,
             "warnings": list(self.warnings),
             "findings": [asdict(found) for found in self.findings],
@@ -357,3 +357,12 @@ def with_findings(result: IndexResult, findings: Iterable[Finding], without: Ite
 def has_finding(result: IndexResult, code: str) -> bool:
     """Whether a result has a finding with this code."""
     return any(found.code == code for found in result.findings)
+
+
+def _without_screen_maps(run: dict[str, Any]) -> dict[str, Any]:
+    """A run's plain record without the images of its camera's screen, which are no use as text."""
+    camera = (run.get("geometry") or {}).get("camera")
+    if not (camera and camera["screen"]):
+        return run
+    screen = {name: value for name, value in camera["screen"].items() if name != "encoded"}
+    return run | {"geometry": run["geometry"] | {"camera": camera | {"screen": screen}}}

@@ -8,6 +8,7 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.errors import DictionaryChangedError, IndexsvcError, InputError
 from indexsvc.files import PathLike
+from indexsvc_client.camera import are_close
 from indexsvc_client.grid.map_grid import position_keys
 from indexsvc_client.result.columns import Columns
 from indexsvc_client.result.record import DictionaryRecord, RunRecord, SettingsRecord, predates_voltage
@@ -83,6 +84,8 @@ def has_same_geometry(first: RunRecord, second: RunRecord) -> bool:
     """Whether two runs have the same geometry, but for what rounding does to a fit."""
     if not (first.geometry and second.geometry):
         return first.geometry == second.geometry
+    if not are_close(first.geometry.camera, second.geometry.camera):
+        return False
     ours, theirs = first.geometry.detector, second.geometry.detector
     return ours.shape == theirs.shape and np.allclose(
         ours.directions(), theirs.directions(), rtol=0, atol=_RAY_TOLERANCE

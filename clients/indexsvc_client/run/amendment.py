@@ -1,4 +1,4 @@
-"""Correcting the points that a live or a resumed run indexed with another geometry than its final one."""
+"""Correcting the points that a live or a resumed run indexed with another geometry or camera than its final one."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from indexsvc_client.io.scans import Scan
 from indexsvc_client.result.columns import Columns
 from indexsvc_client.result.table import PointTable
 from indexsvc_client.run.batches import scan_batches
+from indexsvc_client.run.indexing import Indexing
 from indexsvc_client.run.intake import Piece
 from indexsvc_client.stages.pipeline import Pipeline
 from indexsvc_client.stages.stage import declared_columns
@@ -19,11 +20,13 @@ from indexsvc_client.stages.stage import declared_columns
 _ROTATES_ONLY = 0.002
 
 
-def amended_points(points: Columns, pipeline: Pipeline, scan: Scan | None, progress: Progress) -> Columns:
+def amended_points(indexing: Indexing, scan: Scan | None, progress: Progress) -> Columns:
     """A run's points in scan order, as they are with its present geometry. The journal keeps them as they were.
 
-    A point whose centre was nearly right is rotated. Any other is read from the scan and indexed again, if it can be.
+    A point whose centre and camera were nearly right is rotated. Any other is read from the scan and indexed again, if
+    it can be.
     """
+    points, pipeline = indexing.points(), indexing.pipeline
     geometry = pipeline.record.geometry
     begun = pipeline.matcher.description.detector
     if geometry is None or begun is None:
@@ -31,11 +34,12 @@ def amended_points(points: Columns, pipeline: Pipeline, scan: Scan | None, progr
     centres = pipeline.centres(points["row"], points["col"])
     errors = centres - points["pc"]
     to_new_tilts = begun.to_sample() @ geometry.detector.to_sample().T
-    if not errors.any() and np.allclose(to_new_tilts, np.eye(3), rtol=0, atol=1e-12):
+    outdated = indexing.outdated()
+    if not (errors.any() or outdated.any()) and np.allclose(to_new_tilts, np.eye(3), rtol=0, atol=1e-12):
         return points
 
     points = {name: values.copy() for name, values in points.items()}
-    far = np.abs(errors).max(axis=1) > (_ROTATES_ONLY if geometry.coupling else 0)
+    far = outdated | (np.abs(errors).max(axis=1) > (_ROTATES_ONLY if geometry.coupling else 0))
     if scan is not None and far.any():
         errors[_index_again(points, far, pipeline, scan, progress)] = 0
     rotations = quaternions_from_matrices(to_new_tilts[None])

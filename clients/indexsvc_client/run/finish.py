@@ -45,7 +45,7 @@ def finish(
         progress: Told of each step.
     """
     pipeline = indexing.pipeline
-    searched = {} if plan and not len(indexing) else amended_points(indexing.points(), pipeline, scan, progress)
+    searched = {} if plan and not len(indexing) else amended_points(indexing, scan, progress)
     progress("Classifying", 0, 0)
     result = with_findings(analyzed(indexing, plan.merged(searched) if plan else searched, cut_short), findings)
 

@@ -1,5 +1,6 @@
 """A map while it is being indexed: it feeds batches to the pipeline, and keeps their points safe."""
 
+import functools
 import logging
 import math
 from collections.abc import Iterable, Iterator
@@ -11,6 +12,7 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.compiled import holding_a_core
 from indexsvc.errors import IndexsvcError, InputError
+from indexsvc_client.camera import IDEAL, Camera, are_close
 from indexsvc_client.connection.ordered import ordered_map
 from indexsvc_client.findings import Finding, texts_of
 from indexsvc_client.grid.map_grid import MapGrid, position_keys
@@ -69,6 +71,7 @@ class Indexing:
         self._checked: tuple[Finding, ...] = ()
         self._devices: set[str] = set()
         self._is_journal_begun = False
+        self._cameras: list[tuple[slice, Camera]] = []
         self.resumed = None
         if journal and resume and (earlier := journal.earlier) and earlier.record:
             self.expected = self.expected or earlier.record.scan.points
@@ -78,7 +81,7 @@ class Indexing:
             # An older run stored the centres only if they could change.
             stored = points.get("pc", np.nan)
             points["pc"] = np.where(np.isnan(stored), pipeline.centres(points["row"], points["col"]), stored)
-            self.resumed = self._store(points)
+            self.resumed = self._store(points, earlier.record.geometry.camera if earlier.record.geometry else IDEAL)
         elif journal:
             journal.begin(pipeline.record, self.expected)
         if live or grid is None:
@@ -118,17 +121,26 @@ class Indexing:
             raise InputError("No patterns have been indexed.")
         return self._table.in_scan_order()
 
+    def outdated(self) -> Array:
+        """Which of the `points` (n,) were indexed with a camera that is unlike the present one."""
+        is_close = functools.cache(lambda camera: are_close(camera, self.pipeline.matcher.camera))
+        is_outdated = np.zeros(len(self), bool)
+        for span, camera in self._cameras:
+            is_outdated[span] = not is_close(camera)
+        return is_outdated[np.argsort(position_keys(self._table["row"], self._table["col"]))]
+
     def run(self, batches: Iterable[Any]) -> Iterator[Update]:
         """Index and store batches as they come. Patterns that were taken before an error go first the next time."""
 
-        def index(ticketed: tuple[int, Piece]) -> tuple[int, Piece, Columns]:
+        def index(ticketed: tuple[int, Piece]) -> tuple[int, Piece, Columns, Camera]:
             ticket, piece = ticketed
             with holding_a_core():
-                return ticket, piece, self.pipeline.index(*piece)
+                pipeline = self.pipeline
+                return ticket, piece, pipeline.index(*piece), pipeline.matcher.camera
 
         in_flight = self.pipeline.matcher.searcher.in_flight
-        for ticket, piece, rows in ordered_map(index, self.intake.pieces(batches), in_flight):
-            update = self.add(rows)
+        for ticket, piece, rows, camera in ordered_map(index, self.intake.pieces(batches), in_flight):
+            update = self.add(rows, camera=camera)
             self.intake.release(ticket)
             if not self.pipeline.is_fitted:
                 self.keeper.offer(piece.row, piece.col, piece.patterns)
@@ -157,18 +169,19 @@ class Indexing:
             self.pipeline.matcher.searcher.expect(self.expected - len(self))
         return new
 
-    def add(self, rows: Columns, *, device: str | None = None) -> Update:
-        """Store points that are new to the map. `device` says where they were searched, if that was not here."""
+    def add(self, rows: Columns, *, device: str | None = None, camera: Camera | None = None) -> Update:
+        """Store points that are new to the map. `device` and `camera` say how they were indexed, if not as now."""
         self._devices.update((device or self.pipeline.record.device).split("+"))
         if self.journal:
             if not self._is_journal_begun:  # Only now is it known where the points are searched.
                 self.journal.begin(self.run_record, self.expected)
                 self._is_journal_begun = True
             self.journal.append(rows)
-        return self._store(rows)
+        return self._store(rows, camera or self.pipeline.matcher.camera)
 
-    def _store(self, rows: Columns) -> Update:
+    def _store(self, rows: Columns, camera: Camera) -> Update:
         first = len(self._table)
+        self._cameras.append((slice(first, first + len(rows["row"])), camera))
         self._occupancy.place(rows["row"], rows["col"], first)
         self._table.append(rows)
         settled = self._provisional.settle(first) if self._provisional else None

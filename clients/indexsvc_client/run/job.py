@@ -34,7 +34,7 @@ class Job:
             height, width).
         phases: One or several of: a built-in name such as "Ni", a CIF file, or a master pattern. These and the next
             three are not used if the run is given a searcher.
-        kv: The voltage at which crystals are simulated, in kV. The default is the scan's, or else 20.
+        kv: The voltage at which crystals are simulated, in kV. The default is the scan's, or else it is fitted.
         polarity: For crystals with no centre of inversion: "physical", or "emsoft" for its inverse.
         both_hands: Add the mirror image of each chiral phase, as a further phase.
         options: How to read the scan, unless it is open.

@@ -1,4 +1,4 @@
-"""A scan that is still being written, as the source of a run. Its geometry is fitted again as it grows."""
+"""A scan that is still being written, as the source of a run. Its geometry and camera are fitted again as it grows."""
 
 import logging
 import threading
@@ -13,6 +13,7 @@ from indexsvc.errors import FormatError, GeometryError
 from indexsvc.progress import Progress, silent
 from indexsvc_client.connection import Searcher
 from indexsvc_client.findings import Finding, finding
+from indexsvc_client.geometry.from_scan import FitRequest
 from indexsvc_client.io.scans import Scan, open_scan
 from indexsvc_client.io.scans.growing import GrowingScan
 from indexsvc_client.io.scans.options import MAX_POINTS
@@ -64,12 +65,13 @@ class LiveSource(Source):
         except BaseException:
             self.close()
             raise
-        self._fits = bool(stated and not stated.is_built_in and job.settings.geometry.fit)
+        self._fits = bool(stated and not stated.is_built_in)
+        self._keeps_centre = not job.settings.geometry.fit
 
     def start(self, start: Callable[[Scan], Pipeline]) -> Pipeline:
         """Start from the first patterns. If they give no geometry, as in a pore or the mount, wait for more."""
         wanted = _FIRST_PATTERNS
-        while self._fits:
+        while self._fits and not self._keeps_centre:
             may_grow = self._growing.await_patterns(wanted)
             self.scan = self._growing.first
             try:
@@ -128,10 +130,12 @@ class LiveSource(Source):
         stated, _ = self.matcher.stated_geometry(scan, self._job.settings.geometry)
         assert last is not None and stated is not None
         points = np.flatnonzero(indexing.has_points(scan.grid.row[: scan.stored], scan.grid.col[: scan.stored]))
-        stated = replace(stated, stated_movement=last.stated_movement)
+        stated = replace(stated, stated_movement=last.stated_movement, kv_source=last.kv_source)
         progress, earlier = (self._progress, None) if is_final else (silent, last)
         try:
-            geometry = self.matcher.fit_geometry(scan, stated, indexing.prepare, progress, points, earlier)
+            geometry = pipeline.matcher.fit_geometry(
+                FitRequest(scan, stated, indexing.prepare, self._keeps_centre, points, earlier, not is_final), progress
+            )
         except GeometryError as error:
             text = f"The geometry could not be fitted to the whole scan, so that of its start is used. {error}"
             kept = [found for found in last.findings if found.code in _OF_THE_TILT]

@@ -11,6 +11,7 @@ from indexsvc_client.connection import Searcher
 from indexsvc_client.findings import Finding
 from indexsvc_client.matching.phases import embed_phases
 from indexsvc_client.result.journal import Journal
+from indexsvc_client.result.record import DEFAULT_KV
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.result.storage import check_result_path
 from indexsvc_client.run import resuming
@@ -142,8 +143,11 @@ class Run:
         job = replace(job, settings=resuming.settings_for(job.settings, earlier_run))
         if self._cluster:
             job = replace(job, settings=self._cluster.suited(job.settings, matcher.searcher))
+        kv = (earlier_run.kv or DEFAULT_KV) if earlier_run else planner.kv if planner else None
         pipeline = source.start(
-            lambda scan: start_pipeline(job, scan, source.grid, matcher, progress, fitted=fitted, resumed=begun)
+            lambda scan: start_pipeline(
+                job, scan, source.grid, matcher, progress, fitted=fitted, resumed=begun, begun_kv=kv
+            )
         )
         scan = source.scan
         plan = planner.plan(pipeline, progress) if planner else None

@@ -12,9 +12,11 @@ from indexsvc.forward import Detector, circular_mask
 from indexsvc.forward.dynamical.settings import is_transmission
 from indexsvc.progress import Progress, silent
 from indexsvc_client.findings import Finding, finding
+from indexsvc_client.geometry.from_scan import FitRequest
 from indexsvc_client.geometry.judgement import built_in_findings
 from indexsvc_client.geometry.movement import movement_in_file, movement_of_beam
 from indexsvc_client.geometry.scan_geometry import Movement, ScanGeometry
+from indexsvc_client.geometry.voltage import at_voltage, likeliest_setting, voltage_findings
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.matching import Matcher
@@ -45,6 +47,7 @@ def start_pipeline(
     *,
     fitted: RunRecord | None = None,
     resumed: RunRecord | None = None,
+    begun_kv: float | None = None,
 ) -> Pipeline:
     """The pipeline for a job's scan.
 
@@ -56,6 +59,7 @@ def start_pipeline(
         progress: Told of the geometry's fit.
         fitted: A run whose geometry is taken, and not fitted again: a worker's head, or the one that is updated.
         resumed: The unfinished run that this one goes on with. Its detector says what the IDs of its points mean.
+        begun_kv: The voltage of the earlier work that this run goes on from. No other is then taken.
     """
     settings = job.settings
     if settings.fit_background is None:
@@ -75,15 +79,20 @@ def start_pipeline(
     if geometry:
         if fitted and fitted.geometry:
             geometry = fitted.geometry
-        elif settings.geometry.fit:
+            matcher = matcher.at_voltage(fitted.kv, progress)
+        elif not geometry.is_built_in:
             prepare = Preparer(MatchedPixels(mask), static, settings.highpass_px)
-            geometry = matcher.fit_geometry(scan, geometry, prepare, progress)
+            request = FitRequest(scan, geometry, prepare, keeps_centre=not settings.geometry.fit)
+            matcher, geometry = _fitted_with_voltage(matcher, request, begun_kv, progress)
         earlier = fitted or resumed
         begun = earlier.dictionary.detector if earlier else None
         matcher = matcher.for_detector(begun if begun and begun.shape == mask.shape else geometry.detector, mask)
+        matcher = matcher.for_camera(geometry.camera)
         movement = beam_movement(settings, grid, geometry.detector) or _file_movement(
             scan, settings, matcher, geometry, job.follow
         )
+        if geometry.file_factor and scan.metadata.centres is not None:
+            movement = movement_in_file(scan.grid, scan.metadata.centres)
         geometry = replace(geometry, stated_movement=movement)
 
     setup = Setup(matcher, settings, static, mask, job.follow)
@@ -91,6 +100,32 @@ def start_pipeline(
     if any(found.code == "other_geometry" for found in record.findings):
         _log.warning("The scan's file states another geometry than the dictionary's. The details follow at the end.")
     return Pipeline(setup, geometry, record)
+
+
+def _fitted_with_voltage(
+    matcher: Matcher, request: FitRequest, begun_kv: float | None, progress: Progress
+) -> tuple[Matcher, ScanGeometry]:
+    """Fit the geometry. If nothing states the voltage, the crystals are simulated at the one that the bands show."""
+    if not matcher.simulate_at:
+        return matcher, matcher.fit_geometry(request, progress)
+    geometry = matcher.fit_geometry(replace(request, may_change_voltage=True), progress)
+    first_kv = matcher.masters[0].voltage_kv
+    shown_kv = likeliest_setting(geometry.apparent_kv) if geometry.apparent_kv else first_kv
+    if {shown_kv, begun_kv} - {None, first_kv}:
+        kv = begun_kv or shown_kv
+        assert kv is not None
+        try:
+            matcher = matcher.at_voltage(kv, progress)
+            geometry = at_voltage(geometry, kv)
+        except InputError as error:
+            _log.warning("The phases cannot be simulated at the %g kV that the bands show. %s", kv, error)
+        geometry = matcher.fit_geometry(replace(request, earlier=geometry), progress)
+    used_kv = matcher.masters[0].voltage_kv
+    if geometry.apparent_kv and used_kv == shown_kv:
+        _log.info("Nothing states the voltage. The bands show %g kV.", used_kv)
+        return matcher, replace(geometry, kv_source="fitted")
+    _log.info("Assumed: %g kV. If it is not, give `kv`.", used_kv)
+    return matcher, replace(geometry, kv_source="assumed")
 
 
 def screen_of(job: Job, scan: Scan, usable: Array) -> tuple[Array, Array | None, str]:
@@ -143,8 +178,10 @@ def record_of_scan(
 
 def _mismatches(scan: Scan, setup: Setup, geometry: ScanGeometry | None) -> Iterator[Finding]:
     scan_kv = scan.metadata.voltage_kv
+    is_stated_other = False
     for master in setup.matcher.masters:
         if scan_kv and master.voltage_kv and abs(master.voltage_kv / scan_kv - 1) > _VOLTAGE_TOLERANCE:
+            is_stated_other = True
             yield finding(
                 "other_voltage",
                 f"The master pattern of {master.phase.name} is for {master.voltage_kv:g} kV, and the scan was taken at "
@@ -152,6 +189,8 @@ def _mismatches(scan: Scan, setup: Setup, geometry: ScanGeometry | None) -> Iter
             )
     if geometry is None:
         return
+    if not is_stated_other:
+        yield from voltage_findings(geometry)
     detector = geometry.detector
     if setup.matcher.masters and is_transmission(detector.sample_tilt_deg):
         yield finding(

@@ -24,8 +24,10 @@ class Bounds(MapStage):
         error_deg = points["error_deg"]
         # The points of an earlier result bring their precision, and their bounds have the geometry's part already.
         is_new = points.get("origin", Origin.THIS_RUN) == Origin.THIS_RUN
-        precision_deg = np.where(is_new, error_deg, points.get("precision_deg", error_deg))
-        if geometry := work.record.geometry:
+        geometry = work.record.geometry
+        of_noise_deg = error_deg * np.float32(geometry.noise_share**0.5 if geometry else 1)
+        precision_deg = np.where(is_new, of_noise_deg, points.get("precision_deg", error_deg))
+        if geometry:
             widened_deg = np.hypot(error_deg, geometry.bound_deg(points["row"], points["col"])).astype(np.float32)
             error_deg = np.where(is_new, widened_deg, error_deg)
         return {

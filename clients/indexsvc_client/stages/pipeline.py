@@ -61,6 +61,10 @@ class Pipeline:
     def with_geometry(self, geometry: ScanGeometry | None) -> Self:
         """The pipeline with another geometry. The matcher keeps its detector, so that IDs keep their meaning."""
         changed = self.with_record(geometry=_recorded(geometry))
+        if geometry and geometry.camera != self.matcher.camera:
+            changed = type(self)(self.setup.for_camera(geometry.camera), geometry, self.record.scan).with_record(
+                **vars(changed.record)
+            )
         changed.geometry = geometry
         return changed
 

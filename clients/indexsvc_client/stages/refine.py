@@ -97,7 +97,12 @@ class Refine(PatternStage):
                     detector = self._matcher.description.detector
                     assert detector is not None
                     self._precise[shape] = PreciseRefiner(
-                        self._matcher.masters, detector, shape, matched=self.setup.prepare, static=self.setup.static
+                        self._matcher.masters,
+                        detector,
+                        shape,
+                        self.setup.prepare,
+                        self.setup.static,
+                        self._matcher.camera,
                     )
             candidates, blur_deg = self._precise[shape](patterns, candidates, pc_shifts)
             columns["blur_deg"] = blur_deg.astype(np.float32)

@@ -11,6 +11,7 @@ from indexsvc.arrays import Array
 from indexsvc.errors import InputError
 from indexsvc.search import Hits, SearchOptions
 from indexsvc.search.request import chance_level
+from indexsvc_client.camera import Camera
 from indexsvc_client.matching import Matcher, Queries
 from indexsvc_client.matching.confirmation import Confirmer
 from indexsvc_client.orientation.estimate import neighbour_count
@@ -54,7 +55,13 @@ class Setup:
         self.shape = matcher.description.shape
         # Fixing the mode here keeps it the same even if the server comes back on another device.
         self.options = self.settings.search.resolved(matcher.description, matcher.searcher.default_mode)
-        self.prepare = Preparer(matched_pixels(matcher.description, mask), static, settings.highpass_px)
+        self.prepare = Preparer(matched_pixels(matcher.description, mask), static, settings.highpass_px).for_camera(
+            matcher.camera
+        )
+
+    def for_camera(self, camera: Camera) -> "Setup":
+        """The setup of the same run with another camera."""
+        return Setup(self.matcher.for_camera(camera), self.settings, self.static, self.prepare.mask, self.live)
 
     @functools.cached_property
     def refiner(self) -> Refiner:
@@ -64,7 +71,9 @@ class Setup:
             raise InputError(
                 f"Refinement needs master patterns, and the imported dictionary {description.name} has none."
             )
-        return Refiner(self.matcher.masters, description.detector, self.prepare.mask)
+        return Refiner(
+            self.matcher.masters, description.detector, self.prepare.mask, self.matcher.camera, self.prepare.highpass_px
+        )
 
     @functools.cached_property
     def variants(self) -> Variants:

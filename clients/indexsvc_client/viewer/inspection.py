@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from indexsvc.arrays import Array
+from indexsvc.arrays import Array, unit
 from indexsvc.crystal import quaternions_from_euler
 from indexsvc.errors import IndexsvcError
 from indexsvc.forward import MasterPattern, Projector
+from indexsvc_client.camera import IDEAL, screen_maps, seen_master, seen_points
 from indexsvc_client.plot.layer import usual_limits
 from indexsvc_client.preprocess.background import MatchedPixels
+from indexsvc_client.preprocess.binning import bin_patterns
 from indexsvc_client.preprocess.preparation import Preparer
 from indexsvc_client.result.columns import Column
 from indexsvc_client.result.record import RunRecord
@@ -22,7 +24,7 @@ from indexsvc_client.viewer.point_words import point_rows
 from indexsvc_client.viewer.words import Rows
 
 _OVERSAMPLE = 3  # A simulation has this many times the pixels along each side, and is binned as a camera's would be.
-_MASTER_LIFT = 255  # The stored master patterns begin at 0, and preparation divides by a pattern's background.
+_CONTRAST = 0.05  # A simulation's bands lie on a background, since preparation divides by one.
 _DEVIATIONS = (-3.0, 3.0)  # the black and the white of a prepared pattern, in standard deviations
 # The solutions that a point may have: each one's label, and the prefix of its arrays' names.
 _SOLUTIONS = {"Simulated": "", "Competing": "runner_up_", "Second crystal": "second_"}
@@ -67,6 +69,8 @@ class Inspector:
         self._sources = sources
         self._file = file
         self._detector = record.geometry.detector if record.geometry else record.dictionary.detector
+        self._camera = record.geometry.camera if record.geometry else IDEAL
+        self._masters: dict[int, MasterPattern] = {}
         self.missing = [file.missing] if file.missing else []
         if sources is None:
             self.missing.append("There are no simulations: this result holds no master patterns. Index the scan again.")
@@ -117,16 +121,25 @@ class Inspector:
             detector = replace(detector, pc=tuple(values["pc"].tolist()))
         rows, cols = sources.detector_mask.shape
         detector = replace(detector, shape=(_OVERSAMPLE * rows, _OVERSAMPLE * cols))
-        master = MasterPattern(self._record.dictionary.phases[phase], sources.masters[phase] + np.float32(_MASTER_LIFT))
-        pattern = Projector(master, detector.directions())(quaternions_from_euler(euler_rad[None]))
-        return self._standardised(self._prepare_simulated, pattern.reshape(1, *detector.shape))
+        if phase not in self._masters:
+            crystal = self._record.dictionary.phases[phase]
+            self._masters[phase] = seen_master(
+                self._camera, MasterPattern(crystal, sources.masters[phase], self._record.kv)
+            )
+        directions = unit(seen_points(self._camera, detector) @ detector.to_sample().T)
+        pattern = Projector(self._masters[phase], directions)(quaternions_from_euler(euler_rad[None]))
+        bands = bin_patterns(((pattern - pattern.mean()) / pattern.std()).reshape(1, *detector.shape), (rows, cols))
+        gains = screen_maps(self._camera, (rows, cols)).gains
+        return self._standardised(self._prepare_simulated, 1 + _CONTRAST * gains * bands)
 
     @functools.cached_property
     def _prepare(self) -> Preparer:
         assert self._sources is not None
         static = self._sources.static_background
         pixels = MatchedPixels(self._sources.detector_mask)
-        return Preparer(pixels, None if np.isnan(static).all() else static, self._record.settings.highpass_px)
+        return Preparer(
+            pixels, None if np.isnan(static).all() else static, self._record.settings.highpass_px
+        ).for_camera(self._camera)
 
     @functools.cached_property
     def _prepare_simulated(self) -> Preparer:

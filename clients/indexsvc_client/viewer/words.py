@@ -21,7 +21,7 @@ from indexsvc_client.result.record import Agreement, DictionaryRecord, Reference
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.result.verdict import Verdict
 from indexsvc_client.viewer.few_patterns import has_no_map, pattern_rows
-from indexsvc_client.viewer.geometry_words import geometry_rows
+from indexsvc_client.viewer.geometry_words import geometry_rows, voltage_text
 from indexsvc_client.viewer.part_words import part_rows
 
 #: The lines of a table, each a label and its text.
@@ -89,7 +89,7 @@ def main_rows(result: IndexResult) -> Rows:
             *_refinement_rows(result, record.settings.refine_shape),
         ]
     if record.kv:
-        rows.append(("Voltage", _voltage_text(record.kv)))
+        rows.append(("Voltage", voltage_text(record.kv, record.geometry)))
     if is_map:
         rows.append(("Grains", f"{len(result.grains):,}, parted by more than {record.settings.grain_angle_deg:g}°"))
     if record.reference and record.reference.points:

@@ -148,6 +148,8 @@ def _open_file(path: Path, options: ScanOptions) -> Scan:
 def _explain_unknown_file(path: Path) -> str:
     if is_map(path):
         return f"{path} holds orientations, but no patterns. Index the pattern file, and give this as `reference`."
+    if b"indexsvc calibration" in first_bytes(path, _START_BYTES):
+        return f"{path} is a calibration, not a scan. Index the pattern file, and give this to `calibrated_geometry()`."
     if path.suffix.lower() == ".dat":
         return f"{path} may be NORDIF's, but the {nordif.SETTINGS_NAME} that describes it is not beside it."
     if path.suffix.lower() in edax.PIXEL_TYPES:

@@ -74,7 +74,7 @@ def _opened(task: Task) -> tuple[Scan, Pipeline]:
         head = task.record
         with ExitStack() as on_failure:
             scan = on_failure.enter_context(open_scan(job.scan, job.options))
-            matcher = matcher_for_scan(searcher, scan, job.settings.geometry)
+            matcher = matcher_for_scan(searcher, scan, job.settings.geometry, likely_kv=head.kv)
             if matcher.description.fingerprint != head.dictionary.fingerprint:
                 _searchers.pop(task.access.key).close()
                 raise DictionaryChangedError(f"A worker has another dictionary under the name {head.dictionary.name}.")

@@ -67,7 +67,13 @@ class Plan:
 
 
 class Planner(ABC):
-    """Decides which of a scan's points a run searches."""
+    """Decides which of a scan's points a run searches.
+
+    Attributes:
+        kv: The voltage of the points that it keeps, in kV; None if it keeps none of ours.
+    """
+
+    kv: float | None = None
 
     def fitted_run(self) -> RunRecord | None:
         """An earlier run whose geometry this one is to take, if there is one."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.errors import InputError
-from indexsvc.progress import Progress
+from indexsvc.progress import Progress, silent
 from indexsvc.search.request import chance_level
 from indexsvc_client.geometry.stated import ANGLES
 from indexsvc_client.io.scans import Scan
@@ -18,7 +18,7 @@ from indexsvc_client.matching import Matcher
 from indexsvc_client.result.columns import Columns
 from indexsvc_client.result.origin import Origin, is_ours
 from indexsvc_client.result.part_records import UpdateRecord, VendorRecord
-from indexsvc_client.result.record import DictionaryRecord, RunRecord
+from indexsvc_client.result.record import DEFAULT_KV, DictionaryRecord, RunRecord
 from indexsvc_client.result.result import IndexResult, has_finding, precision_of
 from indexsvc_client.result.sameness import POINT_SETTINGS, has_same_geometry
 from indexsvc_client.result.sources import small_masters
@@ -52,7 +52,8 @@ class UpdatePlanner(Planner):
         self._record = self._result.run_record
         self._given = job.settings.geometry
         self._scan = scan
-        self._matcher = matcher
+        self.kv = self._record.kv or DEFAULT_KV
+        self._matcher = matcher.at_voltage(self.kv, silent)
         matcher.check_phases_can_change(self._record.dictionary.plain)
         if has_finding(self._result, "incomplete"):
             raise InputError(f"{self._name} is incomplete. Finish it with `resume=True` first.")
