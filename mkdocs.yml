@@ -60,6 +60,7 @@ nav:
       - partial.md
       - geometry.md
       - hard-samples.md
+      - channelling.md
       - masters.md
       - exports.md
       - python.md

@@ -13,9 +13,11 @@ import click
 
 from indexsvc.errors import InputError
 from indexsvc.progress import Progress
+from indexsvc_cli.common.channelling import ChannellingOptions, channelling_options
 from indexsvc_cli.common.console import note, print_warnings, reporting, showing
 from indexsvc_cli.common.flags import with_flags
 from indexsvc_cli.common.help import Command
+from indexsvc_cli.common.masters import announce_or_refuse, pointing_to_master
 from indexsvc_cli.common.options import PATH, reference_option, scan_options, verbose_option
 from indexsvc_cli.common.outputs import draw_beside, print_summary, report_beside
 from indexsvc_cli.common.part import PartOptions, part_options
@@ -23,6 +25,8 @@ from indexsvc_cli.common.rings import RingOptions, opener, ring_options
 from indexsvc_cli.common.searcher import SearcherOptions, searcher_options
 from indexsvc_cli.common.settings import ModeOptions, SettingsOptions, mode_options, read_background, settings_options
 from indexsvc_client import (
+    Channelling,
+    ChannellingRun,
     Cluster,
     Finished,
     Job,
@@ -50,6 +54,7 @@ from indexsvc_client import (
 )
 @part_options
 @ring_options
+@channelling_options
 @searcher_options
 @mode_options
 @scan_options
@@ -79,6 +84,7 @@ def command(
     out: Path | None,
     part: PartOptions,
     rings: RingOptions,
+    channelling: ChannellingOptions,
     source: SearcherOptions,
     search: ModeOptions,
     scan_options: ScanOptions,
@@ -107,6 +113,11 @@ def command(
         raise InputError("--reference is one map, so it takes one scan. Give it to indexsvc report afterwards.")
     if part.update and is_series:
         raise InputError("--update is one result, so it takes one scan.")
+    rocking = channelling.stated(fit_width=rings.how != "given")
+    if rocking and (source.server or source.dictionary or scheduler):
+        raise InputError(
+            "--channelling searches here, so it takes --phase, and no --server, --dictionary or --scheduler."
+        )
     targets = _result_paths(paths, out)
     for path in paths[1:]:  # A bad slice is refused now, not hours from now.
         open_scan(path, scan_options).close()
@@ -117,7 +128,7 @@ def command(
                 paths[0],
                 source,
                 scan_options,
-                settings=analysis.settings(search, rings.stated()),
+                settings=analysis.settings(search, rings.geometry.for_rings(fit=True) if rocking else rings.stated()),
                 background=read_background(analysis.background, scan_options),
                 reference=read_map(reference) if reference else None,
                 follow=follow,
@@ -126,8 +137,8 @@ def command(
                 **part.arguments(),
             )
             # These serve the whole series.
-            searcher = resources.enter_context(opener(job, source, progress)())
-            if resume and is_series:
+            searcher = rocking or resources.enter_context(opener(job, source, progress)())
+            if resume and is_series and isinstance(searcher, Searcher):
                 check_series(targets, searcher, job.settings)
             cluster = resources.enter_context(_start_cluster(scheduler, opener(job, source))) if scheduler else None
         for path, target in zip(paths, targets, strict=True):
@@ -145,8 +156,10 @@ def command(
             print_warnings(finished.result.warnings)
 
 
-def _run(job: Job, searcher: Searcher, cluster: Cluster | None, progress: Progress, page_port: int) -> Finished:
-    """Do a job, with its progress in the terminal, and if it is live on a page."""
+def _run(
+    job: Job, searcher: Searcher | Channelling, cluster: Cluster | None, progress: Progress, page_port: int
+) -> Finished:
+    """Do a job, with its progress in the terminal, and if it is live on a page. Channelling needs no searcher."""
     endings = []
     listeners: list[Callable[[Any], None]] = [showing(progress)]
 
@@ -156,6 +169,10 @@ def _run(job: Job, searcher: Searcher, cluster: Cluster | None, progress: Progre
         for listener in listeners:
             listener(event)
 
+    if isinstance(searcher, Channelling):
+        with pointing_to_master("--phase"):
+            ChannellingRun(job, searcher, on_event=on_event, before_simulating=announce_or_refuse).execute()
+        return endings[0]
     run = Run(job, searcher, cluster=cluster, on_event=on_event)
     with ExitStack() as resources:
         resources.callback(_point_to_journal, journal_path(str(job.out)))

@@ -46,6 +46,7 @@ from indexsvc_client.connection import Client, Searcher, connect, embed
 from indexsvc_client.exports.crystal_map import to_crystal_map
 from indexsvc_client.exports.export import export_result
 from indexsvc_client.findings import Finding
+from indexsvc_client.geometry.channelling import Channelling
 from indexsvc_client.geometry.stated import Geometry
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan, ScanOptions, open_scan
@@ -70,6 +71,7 @@ from indexsvc_client.result.record import RunRecord
 from indexsvc_client.result.result import NOTEBOOK_VIEWS, IndexResult
 from indexsvc_client.result.storage import save_result
 from indexsvc_client.result.verdict import Verdict
+from indexsvc_client.run.channelling import ChannellingRun
 from indexsvc_client.run.cluster import Cluster
 from indexsvc_client.run.events import Finished, Progressed, Started, Update
 from indexsvc_client.run.intake import Batch
@@ -146,6 +148,9 @@ __all__ = [  # noqa: RUF022 (They are grouped by use.)
     "LivePage",
     "ESTIMATORS",
     "Background",
+    # Channelling patterns
+    "Channelling",
+    "ChannellingRun",
     # Before indexing
     "pattern_quality",
     "identify_phases",

@@ -42,6 +42,7 @@ CODES: dict[str, tuple[str, str | None]] = {
     # Geometry
     "geometry_not_fitted": ("warning", "The geometry could not be fitted"),
     "one_grain": ("warning", "The fit rests on one grain"),
+    "narrow_view": ("warning", None),
     "inverted_contrast": ("error", "The patterns' contrast is inverted"),
     "flipped": ("error", "match this dictionary far better when they are"),
     "unusual_centre": ("warning", "The pattern centre is unusually"),

@@ -23,6 +23,7 @@ SUITES = (
     "imperfect",
     "hard",
     "identify",
+    "channelling",
     "masters",
     "build",
     "accuracy",

@@ -66,6 +66,11 @@ FLAGS = {
     "patterns": "--patterns",
     "calibrated_geometry()": "--calibration",
     "Indexer.grid": "--map-shape",
+    # Channelling patterns
+    "phases": "--phase",
+    "width_deg": "--channelling",
+    "stage_tilt_deg": "--stage-tilt",
+    "stage_rotation_deg": "--stage-rotation",
     # Devices
     "device": "--device",
     "gpus": "--gpus",

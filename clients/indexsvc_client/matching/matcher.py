@@ -55,6 +55,7 @@ class Matcher:
         simulate_at: Gives the searcher for another voltage, in kV. None unless the voltage may be chosen.
     """
 
+    tests_centre = True  # whether a run asks its patterns if a centre that was not fitted is right
     refines_by_default = False
     follows_centres = False
     camera = IDEAL

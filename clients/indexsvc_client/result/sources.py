@@ -37,16 +37,16 @@ class Sources:
         )
 
 
-def small_masters(masters: Sequence[MasterPattern]) -> Array:
+def small_masters(masters: Sequence[MasterPattern], side: int = _MASTER_SIDE) -> Array:
     """Master patterns as `Sources.masters` holds them."""
-    small = np.array([_shrunk(master.hemispheres) for master in masters], np.uint8)
-    return small.reshape(len(masters), 2, _MASTER_SIDE, _MASTER_SIDE)
+    small = np.array([_shrunk(master.hemispheres, side) for master in masters], np.uint8)
+    return small.reshape(len(masters), 2, side, side)
 
 
-def _shrunk(hemispheres: Array) -> Array:
-    """Hemispheres (2, n, n), interpolated to `_MASTER_SIDE` and scaled to the levels 0 to 255."""
+def _shrunk(hemispheres: Array, new_side: int) -> Array:
+    """Hemispheres (2, n, n), interpolated to another side and scaled to the levels 0 to 255."""
     side = hemispheres.shape[1]
-    position = np.linspace(0, side - 1, _MASTER_SIDE, dtype=np.float32)
+    position = np.linspace(0, side - 1, new_side, dtype=np.float32)
     before = np.minimum(position.astype(int), side - 2)
     weight = (position - before).astype(np.float32)
     rows = hemispheres[:, before] * (1 - weight[:, None]) + hemispheres[:, before + 1] * weight[:, None]

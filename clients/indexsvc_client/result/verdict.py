@@ -104,6 +104,7 @@ _SYMPTOMS = {
     "one_grain": _Advice(
         "One crystal does not confirm the phase.", "If the phase is in doubt, run `identify_phases()` with the others."
     ),
+    "narrow_view": _Advice(None, None),
     "reference_differs": _Advice(None, "Compare the vendor's pattern centre, tilts and frame with this run's."),
 }
 _RANKS = {code: rank for rank, code in enumerate([*_CAUSES, None, *_SYMPTOMS])}

@@ -12,13 +12,15 @@ from indexsvc_client.result.diagnosis import SURE_PROBABILITY
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.viewer.pattern_file import PatternFile
 
-#: A row or a column of at most this many points is a list of patterns.
+#: A row or a column of at most this many points is a list of patterns. Channelling patterns are seldom a line scan.
 _MOST_PATTERNS = 12
+_MOST_CHANNELLING_PATTERNS = 48
 
 
 def has_no_map(result: IndexResult) -> bool:
     """Whether a result is of so few patterns that each is shown, in the place of maps."""
-    return len(result) <= _MOST_PATTERNS and 1 in result.grid.cropped().shape
+    most = _MOST_CHANNELLING_PATTERNS if "channelling" in result.run["scan"] else _MOST_PATTERNS
+    return len(result) <= most and 1 in result.grid.cropped().shape
 
 
 class FewPatterns(PatternFile):

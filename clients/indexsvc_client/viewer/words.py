@@ -88,6 +88,8 @@ def main_rows(result: IndexResult) -> Rows:
             ("Match", f"{median}significance {significance:.1f}; chance gives 5, and good patterns over 12"),
             *_refinement_rows(result, record.settings.refine_shape),
         ]
+    if channelling := record.scan.plain.get("channelling"):
+        rows.append(("Channelling", _channelling_text(channelling)))
     if record.kv:
         rows.append(("Voltage", voltage_text(record.kv, record.geometry)))
     if is_map:
@@ -120,6 +122,15 @@ def detail_rows(result: IndexResult) -> Rows:
     return rows if has_no_map(result) else rows + _class_rows(result)
 
 
+def _channelling_text(values: dict[str, float]) -> str:
+    width = f"{values['width_deg']:g}° wide (stated)"
+    if values["fitted_width_deg"]:
+        width = f"{values['fitted_width_deg']:.2f}° wide (fitted; {values['width_deg']:g}° was stated)"
+    return (
+        f"{width}, at a stage tilt of {values['stage_tilt_deg']:g}° and a rotation of {values['stage_rotation_deg']:g}°"
+    )
+
+
 def _map_rows(result: IndexResult) -> Rows:
     phases = Percentages(result.phase + 1, 1 + len(result.phases))
     indexed = phases.of(*range(1, len(phases.counts)))
@@ -150,7 +161,8 @@ def _bound_text(result: IndexResult, median: str) -> str:
     if error_deg is None:
         return "not known"
     refined = "" if record.settings.refine else ", not refined"
-    geometry = "" if record.geometry and record.geometry.is_fitted else "; it leaves out errors of geometry"
+    has_geometry = (record.geometry and record.geometry.is_fitted) or "channelling" in record.scan.plain
+    geometry = "" if has_geometry else "; it leaves out errors of geometry"
     return f"{median}{error_deg:.2f}° at 95%{refined}{geometry}"
 
 

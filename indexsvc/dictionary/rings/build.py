@@ -50,6 +50,9 @@ _COARSE_BLUR_SPACINGS = 0.55
 #: The coarse level's directions are this many times as far apart.
 _COARSE_FACTOR = 2.0
 _DIRECTIONS_AT_ONCE = 512
+#: A narrow dictionary's cap, with a radius of 12° and values 0.5° apart, and the angle between its directions.
+_NARROW_CAP = Cap(360, 24)
+_NARROW_SPACING_DEG = 0.45
 
 
 def build_ring_dictionary(
@@ -58,6 +61,7 @@ def build_ring_dictionary(
     *,
     grid: int = 100,
     polarity: str = "physical",
+    narrow: bool = False,
     progress: Progress = silent,
 ) -> Dictionary:
     """Simulate and store a dictionary that serves any detector.
@@ -69,6 +73,8 @@ def build_ring_dictionary(
         grid: From 20 to 200. The entries are as many, and as far apart, as those of a cubochoric grid of this N. The
             default is the paper's, and takes about 15 MB for a cubic phase.
         polarity: For crystals with no centre of inversion: "physical", or "emsoft" for its inverse.
+        narrow: Hold only 12° about each pattern's middle, in three times the detail, for channelling patterns. At the
+            default `grid` that is seven times the entries.
         progress: Called with the name of a stage, the phases done, and the phases in all.
 
     Returns:
@@ -93,12 +99,13 @@ def build_ring_dictionary(
     check_ring_grid(grid)
     check_polarity(polarity)
     entries = sum(expected_count(master.phase.symmetry, grid) for master in masters)
+    if narrow:
+        entries = round(entries * (_GRID_SPAN_DEG / grid / _NARROW_SPACING_DEG) ** 2)
     if entries > MAX_ENTRIES:
-        raise InputError(
-            f"That would be about {entries:,} entries; the limit is {MAX_ENTRIES:,}. Use a smaller `grid`."
-        )
+        advice = "The crystal's symmetry is too low for channelling patterns." if narrow else "Use a smaller `grid`."
+        raise InputError(f"That would be about {entries:,} entries; the limit is {MAX_ENTRIES:,}. {advice}")
     check_replaceable(out)
-    recipe = ring_recipe(masters, grid, polarity)
+    recipe = ring_recipe(masters, grid, polarity, narrow)
     masters = with_distinct_names(masters)
 
     spacing_deg = _GRID_SPAN_DEG / grid
@@ -107,6 +114,8 @@ def build_ring_dictionary(
     cap = Cap(bandwidth, 2 * round(_CAP_RADIUS_DEG * bandwidth / 360))
     # Over the whole sphere, the directions times the angles are as many as a cubochoric grid has points.
     direction_spacing_deg = math.degrees(math.sqrt(4 * math.pi * angles / (2 * grid) ** 3))
+    if narrow:
+        cap, direction_spacing_deg = _NARROW_CAP, _NARROW_SPACING_DEG
     parts = []
     for number, master in enumerate(masters):
         progress("Simulating rings", number, len(masters))
@@ -137,13 +146,14 @@ def build_ring_dictionary(
     return open_dictionary(out)
 
 
-def ring_recipe(masters: Sequence[MasterPattern], grid: int, polarity: str) -> str:
+def ring_recipe(masters: Sequence[MasterPattern], grid: int, polarity: str, narrow: bool = False) -> str:
     """A digest of all that a ring dictionary is made from. It is the fingerprint, and the key in the cache.
 
     The arrays cannot serve for that, as their last bits depend on the processor.
     """
     identities = [master_identity(master.with_polarity(polarity)) for master in masters]
-    return xxhash.xxh3_128_hexdigest(json.dumps([BUILD_VERSION, identities, float(grid)]).encode())
+    layout = [_NARROW_CAP.bandwidth, _NARROW_CAP.rings, _NARROW_SPACING_DEG] if narrow else []
+    return xxhash.xxh3_128_hexdigest(json.dumps([BUILD_VERSION, identities, float(grid), *layout]).encode())
 
 
 def check_ring_grid(grid: int) -> None:

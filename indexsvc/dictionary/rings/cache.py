@@ -17,7 +17,11 @@ from indexsvc.progress import Progress, silent
 
 
 def cached_rings(
-    master: MasterPattern, grid: int = 100, progress: Progress = silent, polarity: str = "physical"
+    master: MasterPattern,
+    grid: int = 100,
+    progress: Progress = silent,
+    polarity: str = "physical",
+    narrow: bool = False,
 ) -> Dictionary:
     """Open a master pattern's ring dictionary from the cache. It is built first if it is missing or damaged.
 
@@ -28,7 +32,7 @@ def cached_rings(
         StorageError: The cache cannot be written.
     """
     name = master.phase.name
-    path = entry_path(RINGS, name, master.voltage_kv, ring_recipe([master], grid, polarity))
+    path = entry_path(RINGS, name, master.voltage_kv, ring_recipe([master], grid, polarity, narrow))
     claim(path)
     with contextlib.suppress(FormatError):
         return open_dictionary(path, name)
@@ -39,7 +43,7 @@ def cached_rings(
                 with contextlib.suppress(FormatError):  # Another run may have built it while this one waited.
                     return open_dictionary(path, name)
                 shutil.rmtree(path, ignore_errors=True)
-                build_ring_dictionary(master, path, grid=grid, polarity=polarity, progress=progress)
+                build_ring_dictionary(master, path, grid=grid, polarity=polarity, narrow=narrow, progress=progress)
     except StorageError as error:
         raise StorageError(f"{error} {CACHE_ADVICE}") from error
     enforce_limit()

@@ -50,6 +50,24 @@ class Series(NamedTuple):
 
 def find_series(folder: Path, names: list[str]) -> Series:
     """The largest series among the names in a folder. Raises `FormatError` if there is none, or no clear one."""
+    try:
+        return _largest_series(folder, names)
+    except FormatError:
+        if series := _numbered_at_end(names):
+            return series
+        raise
+
+
+def _numbered_at_end(names: list[str]) -> Series | None:
+    """All the names as one series, if they differ freely but for their last numbers, which run on without a gap."""
+    members = sorted((int(found[-1]), name) for name in names if (found := _NUMBER.findall(name)))
+    numbers = np.array([number for number, _ in members], np.int64)
+    if not members or len(members) < len(names) or (np.diff(numbers) != 1).any():
+        return None
+    return Series([name for _, name in members], numbers[:, None], "running")
+
+
+def _largest_series(folder: Path, names: list[str]) -> Series:
     all_series = _group_names(names)
     if not all_series:
         raise FormatError(f"{folder} holds no numbered images ({', '.join(SUFFIXES)}), such as pattern_1.tif.")

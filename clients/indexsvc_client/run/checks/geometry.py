@@ -15,7 +15,7 @@ from indexsvc_client.io.scans import Scan
 from indexsvc_client.io.scans.corrections import FLIP_AXES, corrected
 from indexsvc_client.preprocess.binning import bin_patterns
 from indexsvc_client.result.diagnosis import CONVINCING, GUESSES
-from indexsvc_client.result.result import IndexResult, with_findings, with_record
+from indexsvc_client.result.result import IndexResult, has_finding, with_findings, with_record
 from indexsvc_client.run.batches import read_points
 from indexsvc_client.stages.pipeline import Pipeline
 
@@ -80,7 +80,10 @@ def with_geometry_check(result: IndexResult, sample: PatternSample, pipeline: Pi
     if check is None:
         return result
     outdated = GUESSES if explains_weak_matches(check, pipeline.geometry) else ()
-    return with_record(with_findings(result, findings_of_check(check, pipeline), outdated), geometry_check=check)
+    findings = findings_of_check(check, pipeline)
+    if outdated and has_finding(result, "weak_matches"):  # A wrong centre is as grave as the error it replaces.
+        findings = tuple(replace(one, severity="error") if one.code == "wrong_centre" else one for one in findings)
+    return with_record(with_findings(result, findings, outdated), geometry_check=check)
 
 
 def findings_of_check(check: GeometryCheck, pipeline: Pipeline) -> tuple[Finding, ...]:
@@ -110,7 +113,7 @@ def check_geometry(sample: PatternSample, pipeline: Pipeline) -> GeometryCheck |
         return None
     check = GeometryCheck(significance=float(np.median(hits.significance[searched])))
     gain = 1.0
-    if matcher.masters and description.detector:
+    if matcher.masters and description.detector and matcher.tests_centre:
         phases = description.phase_of(hits.ids[searched, 0])
         phase = int(np.bincount(phases, weights=hits.significance[searched] ** 2).argmax())
         of_phase = searched[phases == phase]

@@ -115,6 +115,12 @@ def test_images_by_running_number(tmp_path, suffix, mode):
         assert (scan.grid.row[5], scan.grid.col[5]) == (1, 2)
 
 
+def test_images_whose_names_share_only_a_running_number(tmp_path):
+    save_images(tmp_path, [f"Si_{5 - number}tilt_{number % 3}rot_{number + 1:03}.png" for number in range(12)])
+    with open_scan(tmp_path) as scan:
+        np.testing.assert_array_equal(scan.read(0, 12), FLAT)
+
+
 def test_images_by_position(tmp_path):
     save_images(tmp_path, [f"p_x{150 * col + 50}y{20 * row}.png" for row in range(3) for col in range(4)])
     with open_scan(tmp_path) as scan:
