@@ -149,7 +149,10 @@ def command(
                 # A finished run may have been stopped before it drew.
                 if pictures and (finished.is_new or _modified_ns(report_beside(target)) < _modified_ns(target)):
                     progress("Drawing", 0, 0)
-                    drawn = f"pictures and the report {draw_beside(finished.result, target)}"
+                    report = draw_beside(finished.result, target)
+                    match = target.with_name(f"{target.stem}_match.png")  # Few patterns get this, and no maps.
+                    shown = f"the picture {match}" if _modified_ns(match) >= _modified_ns(target) else "pictures"
+                    drawn = f"{shown} and the report {report}"
                     written = f"{written}, with {drawn}" if written else f"Wrote {drawn}"
             print_summary(finished.result, verbose)
             click.echo(f"{written or f'Already finished: {target}'}.")

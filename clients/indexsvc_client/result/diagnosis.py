@@ -19,9 +19,9 @@ _DOUBTFUL = 7.0
 CONVINCING = 9.0
 
 # Noise explains weak matches if the pattern quality is below this, and the squared score is this fraction of it. Real
-# patterns with added noise reach 0.5 of it with the right phase.
-_NOISY_QUALITY = 0.15
-_MATCHED_QUALITY = 0.3
+# patterns with added noise reach 0.5 of it with the right phase, and 0.35 with a related one.
+_NOISY_QUALITY = 0.08
+_MATCHED_QUALITY = 0.4
 _MOST_POINTS = 0.5  # With fewer indexed than this, weak matches are an error whatever their cause.
 
 _BACKGROUND_SAMPLE = 4000  # points

@@ -92,6 +92,7 @@ def main_rows(result: IndexResult) -> Rows:
         rows.append(("Channelling", _channelling_text(channelling)))
     if record.kv:
         rows.append(("Voltage", voltage_text(record.kv, record.geometry)))
+    rows += _assumed_tilts_rows(result)
     if is_map:
         rows.append(("Grains", f"{len(result.grains):,}, parted by more than {record.settings.grain_angle_deg:g}°"))
     if record.reference and record.reference.points:
@@ -114,12 +115,21 @@ def detail_rows(result: IndexResult) -> Rows:
         refined = _median(result.refined_score, result.indexed)
         rows.append(("Median score", f"{score:.3f}" + ("" if refined is None else f", and {refined:.3f} refined")))
     if record.geometry:
-        rows += geometry_rows(record.geometry, result)
+        shown = _assumed_tilts_rows(result)
+        rows += [row for row in geometry_rows(record.geometry, result) if row not in shown]
     if record.geometry_check and result.indexed.any():
         rows += _centre_rows(record.geometry_check, dictionary.detector)
     if record.audit:
         rows.append(("Audit", _audit_text(record.audit)))
     return rows if has_no_map(result) else rows + _class_rows(result)
+
+
+def _assumed_tilts_rows(result: IndexResult) -> Rows:
+    """The line on the tilts, if one was assumed. Every user needs it then, as no check can find it wrong."""
+    geometry = result.run_record.geometry
+    return (
+        [row for row in geometry_rows(geometry, result) if row[0] == "Tilts"] if geometry and geometry.assumed else []
+    )
 
 
 def _channelling_text(values: dict[str, float]) -> str:

@@ -87,6 +87,7 @@ def test_one_image_prints_its_orientation_and_draws_its_match(nickel, tmp_path, 
     assert orix_error_deg(np.radians([list(map(float, angles))]), stored_nickel_euler()[:1])[0] < 1.5
     assert printed.startswith("Verdict") and re.search("Phase +[Nn]i", printed) and "Grains" not in printed
     assert [path.name for path in tmp_path.glob("*_indexed_*.png")] == ["<b>one_indexed_match.png"]
+    assert "the picture <b>one_indexed_match.png" in printed
     page = (tmp_path / "<b>one_indexed.html").read_text()
     assert "The match" in page and "Decision tree" not in page and "<b>one" not in page
     (tmp_path / "<b>one.png").unlink()
