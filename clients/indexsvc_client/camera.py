@@ -14,11 +14,15 @@ from scipy.ndimage import zoom
 from indexsvc.arrays import Array, Shape, unit
 from indexsvc.forward import Detector, MasterPattern
 from indexsvc.forward.bands import Bands
+from indexsvc.forward.gradients import blurred, widely_blurred
 from indexsvc.forward.lambert import sphere_directions
 from indexsvc.forward.projection import sample_hemispheres
 
 #: A master pattern is adapted on a grid with at most this side.
 _LARGEST_SIDE = 601
+#: A wider blur than this is made on a small grid, whose cells add the second σ to it.
+_WIDE_BLUR_DEG = 0.8
+_SMALL_GRID_BLUR_DEG = 0.35
 #: Cameras whose terms differ by less than this give the same orientations, to within about 0.03°.
 _CLOSE_TERMS = {"distortion": 0.003, "excess_deg": 0.03, "blur_deg": 0.35, "tone": 0.1, "band_width": 0.03}
 #: Screens are close if their gains, and their fixed patterns in units of the noise, differ by less than this, as RMS.
@@ -147,15 +151,23 @@ def seen_points(camera: Camera, detector: Detector) -> Array:
 
 
 def seen_master(camera: Camera, master: MasterPattern) -> MasterPattern:
-    """A master pattern with a camera's band widths and tone. The blur is left to whatever tabulates it."""
-    if camera.band_width == 1 and not camera.tone:
-        return master
-    directions = sphere_directions(min(master.hemispheres.shape[1], _LARGEST_SIDE))
-    values = sample_hemispheres(master.hemispheres, directions)
-    mean, deviation = values.mean(), values.std()
-    if camera.band_width != 1 and master.phase.lattice:
-        values += Bands.of(master).change(camera.band_width, values.shape[1])
-    return replace(master, hemispheres=toned((values - mean) / deviation, camera.tone), energies=None)
+    """A master pattern with a camera's band widths, tone and blur."""
+    if camera.band_width != 1 or camera.tone:
+        values = sample_hemispheres(
+            master.hemispheres, sphere_directions(min(master.hemispheres.shape[1], _LARGEST_SIDE))
+        )
+        mean, deviation = values.mean(), values.std()
+        if camera.band_width != 1 and master.phase.lattice:
+            values += Bands.of(master).change(camera.band_width, values.shape[1])
+        master = replace(master, hemispheres=toned((values - mean) / deviation, camera.tone), energies=None)
+    return with_blur(master, camera.blur_deg)
+
+
+def with_blur(master: MasterPattern, sigma_deg: float) -> MasterPattern:
+    """A master pattern after a Gaussian blur of any σ, in degrees."""
+    if sigma_deg > _WIDE_BLUR_DEG:
+        return widely_blurred(master, math.sqrt(sigma_deg**2 - _SMALL_GRID_BLUR_DEG**2))
+    return blurred(master, sigma_deg) if sigma_deg else master
 
 
 def toned(values: Array, tone: float) -> Array:

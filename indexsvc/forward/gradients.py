@@ -14,6 +14,8 @@ from indexsvc.forward.projection import Projector, sample_hemispheres
 _LARGEST_SIDE = 601  # A larger table would fall out of the processor's cache, for detail that no binned pattern shows.
 _WIDE_BLUR_DEG = 1  # From this σ on, the next, smaller limit applies.
 _LARGEST_SIDE_OF_WIDE_BLUR = 251
+_GHOSTLESS_BLUR_DEG = 0.6  # A wider blur is made in stages,
+_FIRST_STAGE = 0.35  # of which the first has this fraction of its σ.
 _BLUR_ROTATIONS = 48  # The blur is the mean over this many rotations.
 _SEQUENCE_STEP = (0.819173, 0.671044, 0.549700)  # Multiples of this, modulo 1, fill the unit cube evenly.
 _DIFFERENCE_STEP_PX = 0.6  # The central differences rotate this far each way, in pixels of the grid.
@@ -37,12 +39,18 @@ def blurred(master: MasterPattern, sigma_deg: float, *, small: bool = False) -> 
     return replace(master, hemispheres=blurred_along(master, sigma_deg, sphere_directions(side)), energies=None)
 
 
+def widely_blurred(master: MasterPattern, sigma_deg: float) -> MasterPattern:
+    """`blurred` on the small grid, in stages. One wide blur by so few rotations leaves ghosts of the bands."""
+    if sigma_deg > _GHOSTLESS_BLUR_DEG:
+        master = widely_blurred(master, _FIRST_STAGE * sigma_deg)
+        sigma_deg *= (1 - _FIRST_STAGE**2) ** 0.5
+    return blurred(master, sigma_deg, small=True)
+
+
 def without_broad_features(master: MasterPattern, sigma_deg: float) -> MasterPattern:
     """A master pattern less its own blur of this σ, as a high-pass filter leaves a measured pattern."""
-    broad = master
-    for fraction in (0.12, 0.33, 0.936):  # One wide blur by so few rotations would leave ghosts of the bands.
-        broad = blurred(broad, fraction * sigma_deg, small=True)
-    values = sample_hemispheres(broad.hemispheres, sphere_directions(master.hemispheres.shape[1]))
+    broad = widely_blurred(master, sigma_deg).hemispheres
+    values = sample_hemispheres(broad, sphere_directions(master.hemispheres.shape[1]))
     return replace(master, hemispheres=master.hemispheres - values, energies=None)
 
 

@@ -11,10 +11,10 @@ from indexsvc.compiled import for_spans
 from indexsvc.crystal.rotations import quaternions_from_vectors
 from indexsvc.forward import Detector, MasterPattern, Projector
 from indexsvc.forward.bands import Bands
-from indexsvc.forward.gradients import blurred_along, tabulate
+from indexsvc.forward.gradients import tabulate
 from indexsvc.forward.lambert import sphere_directions
 from indexsvc.forward.projection import sample_hemispheres
-from indexsvc_client.camera import Camera, ScreenMaps, displacements, toned
+from indexsvc_client.camera import Camera, ScreenMaps, displacements, toned, with_blur
 from indexsvc_client.geometry.joint_fit import Level, highpassed
 
 #: The places of a pattern's unknowns. The blur is its whole σ², in degrees², and the band width is a logarithm.
@@ -24,6 +24,11 @@ UNKNOWNS = 8
 
 #: The σ of the fit's high-pass filter, as a fraction of the shorter side. What simulations get wrong is mostly broad.
 _HIGHPASS_FRACTION = 1 / 60
+#: That σ is at least this many pixels, and this many times the σ of the patterns' own blur.
+_NARROWEST_HIGHPASS_PX = 0.8
+_HIGHPASS_PER_BLUR = 2.0
+#: Errors that all grains share show between this many blocks of the screen along each side.
+_BLOCKS_PER_SIDE = 3
 #: The side of the tables. Reading between their cells blurs by this σ, in degrees.
 _TABLE_SIDE = 361
 TABLE_BLUR_DEG = 0.27
@@ -31,6 +36,8 @@ TABLE_BLUR_DEG = 0.27
 _WIDTH_STEP = 0.01
 _TONE_STEP = 0.02
 _BLUR_STEP_DEG = 0.35
+#: Up to this σ, in degrees, six rotations blur a slope well enough.
+_ROUGH_BLUR_DEG = 0.8
 #: Filtered patterns are clipped at this many standard deviations, against stray counts.
 _CLIP_DEVIATIONS = 6
 #: The least fraction of a pattern's variance that counts as noise. It limits the weight of a nearly perfect match.
@@ -38,9 +45,10 @@ _MIN_NOISE_VARIANCE = 0.05
 _PATTERNS_AT_ONCE = 8
 
 
-def filtered(images: Array, mask: Array) -> Array:
-    """Images (..., rows, columns) after the fit's high-pass filter, as their pixels (..., pixels) inside a mask."""
-    return highpassed(images, mask, max(min(mask.shape) * _HIGHPASS_FRACTION, 0.8))
+def filtered(images: Array, mask: Array, blur_px: float = 0) -> Array:
+    """The pixels (..., pixels) inside a mask of images (..., rows, columns) with this blur, after the fit's filter."""
+    sigma = max(min(mask.shape) * _HIGHPASS_FRACTION, _NARROWEST_HIGHPASS_PX, round(_HIGHPASS_PER_BLUR * blur_px, 1))
+    return highpassed(images, mask, sigma)
 
 
 class BandTables(NamedTuple):
@@ -61,7 +69,10 @@ class BandTables(NamedTuple):
             return (plain + change - mean) / deviation
 
         def smoothed(image: Array, sigma_deg: float) -> Array:
-            """A rough blur, by six rotations, which is enough for a slope."""
+            if sigma_deg > _ROUGH_BLUR_DEG and image.any():
+                return sample_hemispheres(
+                    with_blur(replace(master, hemispheres=image), sigma_deg).hemispheres, directions
+                )
             if not image.any():
                 return image
             rotations = quaternions_from_vectors(np.radians(sigma_deg) * 3**0.5 * np.vstack([np.eye(3), -np.eye(3)]))
@@ -71,7 +82,7 @@ class BandTables(NamedTuple):
         sigma_deg = math.sqrt(max(blur - TABLE_BLUR_DEG**2, 0))
         bands = widened(width)
         sharp = replace(master, hemispheres=toned(bands, tone), energies=None)
-        smooth = blurred_along(sharp, sigma_deg, directions)
+        smooth = sample_hemispheres(with_blur(sharp, sigma_deg).hemispheres, directions)
         by_blur = (smoothed(smooth, _BLUR_STEP_DEG) - smooth) / (_BLUR_STEP_DEG**2 + TABLE_BLUR_DEG**2 / 2)
         by_tone = (toned(bands, tone + _TONE_STEP) - sharp.hemispheres) / _TONE_STEP
         by_width = (widened(width + _WIDTH_STEP) - bands) / _WIDTH_STEP
@@ -88,6 +99,7 @@ class Equations:
     Attributes:
         curvatures: The matrices (n, UNKNOWNS, UNKNOWNS).
         gradients: The right sides (n, UNKNOWNS).
+        block_gradients: The parts (n, 3, blocks) of the centre's gradients that come from each block of the screen.
         rotations: The rotation vector (n, 3) that each crystal needs if the unknowns stay, in radians.
         coupling: (n, 3, UNKNOWNS): by how much less it needs to rotate for a step of the unknowns.
         scores: The correlations (n,) of the filtered patterns with their simulations.
@@ -98,6 +110,7 @@ class Equations:
 
     curvatures: Array
     gradients: Array
+    block_gradients: Array
     rotations: Array
     coupling: Array
     scores: Array
@@ -133,6 +146,9 @@ def linearise(
     as_centres = (displacements(detector) @ np.linalg.inv(detector.point_shifts(np.eye(3)))).astype(np.float32)
     as_centres = np.ascontiguousarray(np.moveaxis(as_centres, -1, 1))
     count = len(images)
+    blur_px = math.sqrt(values[0, BLUR]) / detector.pixel_deg()
+    in_block = _blocks(mask)
+    by_block = np.empty((count, 7, in_block.shape[1]))
     products = np.empty((count, 5 + UNKNOWNS, 5 + UNKNOWNS))
     bands = np.empty(images.shape, np.float32)
     residuals = np.empty((count, int(mask.sum())), np.float32)
@@ -146,13 +162,14 @@ def linearise(
         bands[span] = rows[:, 0]
         rows[:, :12] *= screen.gains
         rows[:, 12] = images[span] * screen.weights
-        pixels = filtered(rows, mask)
+        pixels = filtered(rows, mask, blur_px)
         limit = _CLIP_DEVIATIONS * pixels[:, 12].std(axis=1, keepdims=True)
         pixels[:, 12] = np.clip(pixels[:, 12], -limit, limit)
         products[span] = pixels @ pixels.swapaxes(1, 2)
         amplitudes = (products[span, 0, 12] / products[span, 0, 0]).astype(np.float32)
         bands[span] *= amplitudes[:, None, None]
         residuals[span] = pixels[:, 12] - amplitudes[:, None] * pixels[:, 0]
+        by_block[span] = (pixels[:, :7] * residuals[span, None]) @ in_block
 
     for_spans(compare, count, _PATTERNS_AT_ONCE, _PATTERNS_AT_ONCE)
     squares = np.maximum(products[:, 12, 12], 1e-30)
@@ -164,6 +181,8 @@ def linearise(
     return Equations(
         curvatures=left[..., :-1] * (amplitudes**2 / variances)[:, None, None],
         gradients=left[..., -1] * (amplitudes / variances)[:, None],
+        block_gradients=(by_block[:, 4:] - eliminated[..., CENTRE].swapaxes(1, 2) @ by_block[:, :4])
+        * (amplitudes / variances)[:, None, None],
         rotations=eliminated[:, 1:, -1] / amplitudes[:, None],
         coupling=eliminated[:, 1:, :-1],
         scores=scores,
@@ -171,3 +190,12 @@ def linearise(
         bands=bands,
         residuals=residuals,
     )
+
+
+def _blocks(mask: Array) -> Array:
+    """float32 (pixels, blocks): 1 where a pixel inside a mask lies in a block. The blocks have as many pixels each."""
+    rows, cols = np.nonzero(mask)
+    strips = np.arange(len(rows)) * _BLOCKS_PER_SIDE // len(rows)
+    blocks = np.empty(len(rows), int)
+    blocks[np.lexsort((rows, cols, strips))] = np.arange(len(rows)) * _BLOCKS_PER_SIDE**2 // len(rows)
+    return (blocks[:, None] == np.arange(_BLOCKS_PER_SIDE**2)).astype(np.float32)

@@ -17,7 +17,6 @@ from indexsvc_client.geometry.camera_equations import (
     EXCESS,
     TABLE_BLUR_DEG,
     TONE,
-    UNKNOWNS,
     WIDTH,
     BandTables,
     Equations,
@@ -26,7 +25,7 @@ from indexsvc_client.geometry.camera_equations import (
 from indexsvc_client.geometry.misfit import Misfit, measure_misfit
 from indexsvc_client.geometry.parameters import TERMS, Layout, Places
 from indexsvc_client.geometry.plane import grain_numbers
-from indexsvc_client.geometry.pooling import Pool, Solution, Term, Variances, chi_squares
+from indexsvc_client.geometry.pooling import Pool, Solution, Term, Variances, block_scatter, chi_squares
 from indexsvc_client.geometry.screen_fit import fit_screen, noise_contrast
 from indexsvc_client.orientation.refinement import PIXEL_BLUR
 
@@ -91,8 +90,8 @@ class CameraFit:
         solution: The parameters that were taken.
         coupling: (3, UNKNOWNS): the rotation vector in the sample frame, in radians, that an error of each causes.
         misfit: What the simulations get wrong.
+        scatter: The `block_scatter`. If it is above 1, the covariances are too small by that factor.
         patterns: How many patterns count in the fit.
-        unknowns: The camera's `UNKNOWNS`, whose centre is 0.
         band_width: The bands' width against the master patterns', and the standard deviation of its logarithm,
             whether or not the camera has taken it.
     """
@@ -104,8 +103,8 @@ class CameraFit:
     solution: Solution
     coupling: Array
     misfit: Misfit
+    scatter: float
     patterns: int
-    unknowns: Array
     band_width: tuple[float, float]
 
 
@@ -170,7 +169,7 @@ class CameraFitter:
             if layout is None or steps_taken < _STEPS_TO_CHOOSE:
                 layout = Layout.likeliest(sample.places, kept, equations.curvatures, sides)
                 terms = layout.terms(len(set(grains[kept])), has_lattices, misfit.is_real)
-            pool, solution = _pooled(equations.curvatures, sides, layout, terms, grains, kept, misfit, stated)
+            pool, solution, scatter = _pooled(equations, sides, layout, terms, grains, kept, misfit, stated)
             steps_taken += 1
             if steps_taken == _STEPS_TO_CHOOSE:
                 terms = solution.free, []
@@ -195,10 +194,9 @@ class CameraFitter:
 
         assert layout is not None
         self._unknowns = values[0].copy()
-        unknowns = wanted[0] * (np.arange(UNKNOWNS) >= DISTORTION)
         noise = noise_contrast(sample.images, screen, sample.mask) if screen else 0.0
         self._camera = replace(
-            _camera_of(unknowns, pixel_blur_deg),
+            _camera_of(wanted[0], pixel_blur_deg),
             kv=self._masters[0].voltage_kv,
             screen=screen and Screen.of(screen, noise),
         )
@@ -208,7 +206,7 @@ class CameraFitter:
         place = TERMS + WIDTH
         width = math.exp(usual[WIDTH] + with_width.values[place]), math.sqrt(with_width.covariance[place, place])
         count = int(kept.sum())
-        return CameraFit(self._camera, detector, layout, pool, solution, coupling, misfit, count, unknowns, width)
+        return CameraFit(self._camera, detector, layout, pool, solution, coupling, misfit, scatter, count, width)
 
     def _tabulate(self, values: Array, phase: Array) -> Array:
         """Have the tables of these phases ready, and return the blur, the tone and the band width that they have."""
@@ -253,7 +251,7 @@ class _Stretch:
 
 
 def _pooled(
-    curvatures: Array,
+    equations: Equations,
     sides: Array,
     layout: Layout,
     terms: tuple[Array, list[Term]],
@@ -261,9 +259,9 @@ def _pooled(
     kept: Array,
     misfit: Misfit,
     stated: Array | None,
-) -> tuple[Pool, Solution]:
-    """Pool and solve the equations of the `kept` patterns, with the variances that their scatter shows."""
-    curvatures, sides, design = curvatures[kept], sides[kept], layout.design()[kept]
+) -> tuple[Pool, Solution, float]:
+    """Pool and solve the equations of the `kept` patterns, with the variances that they show. Add `block_scatter`."""
+    curvatures, sides, design = equations.curvatures[kept], sides[kept], layout.design()[kept]
     members = (grains[kept] == np.unique(grains[kept])[:, None]).astype(float)
     expected = Variances.expected(misfit.shared)
     values = (
@@ -271,7 +269,7 @@ def _pooled(
     )
     variances = expected.measured(curvatures, sides - np.einsum("nij,nj->ni", curvatures, values), members)
     pool = Pool.of(curvatures, sides, design, members, variances, layout.spreads(), stated)
-    return pool, pool.choose(*terms)
+    return pool, pool.choose(*terms), block_scatter(curvatures, equations.block_gradients[kept], members, variances)
 
 
 def _agreeing(equations: Equations) -> Array:

@@ -82,7 +82,7 @@ def _covariance(fit: CameraFit) -> Array:
     numbers = np.arange(PARAMETERS)
     distorted = fit.pool.solve(solution.free | np.isin(numbers - TERMS, [DISTORTION, *[EXCESS] * fit.misfit.is_real]))
     change = distorted.values - solution.values
-    covariance = distorted.covariance + np.outer(change, change)
+    covariance = max(fit.scatter, 1) * distorted.covariance + np.outer(change, change)
     if fit.layout.may_move and not solution.free[SLOPES].any() and not fit.layout.is_movement_ruled_out:
         sloping = fit.pool.solve(solution.free | (numbers < PLANE.stop))
         hidden = max(chi_square_of(sloping, numbers[SLOPES]) / len(numbers[SLOPES]) - 1, 0)

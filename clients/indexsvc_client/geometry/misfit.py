@@ -17,6 +17,8 @@ REAL_MISFIT = 0.4
 _LARGEST_MISFIT = 1.5
 #: Fewer patterns than this, of which no two are alike, cannot show that they are better than real ones.
 _FEWEST_UNLIKE = 12
+#: The standard error of the median correlation between residuals, times the root of their pixels.
+_CHANCE = 1.3
 #: Patterns that were averaged share noise unless they lie this many steps apart.
 _APART = 3
 
@@ -26,7 +28,7 @@ class Misfit(NamedTuple):
 
     Attributes:
         residual: All that is left.
-        systematic: The part of that which the patterns of one crystal share. NaN if no two show it.
+        systematic: The part of that which the patterns of one crystal share. NaN if they cannot show it.
         patterns: How many patterns were compared.
         averaged: How many points' patterns each was the mean of.
     """
@@ -77,8 +79,10 @@ def measure_misfit(
         is_pair[own] = apart_deg < _SAME_ORIENTATION_DEG
     first, second = first[is_pair], second[is_pair]
     residual = float(np.median(residuals))
-    if not len(first):
+    # Noise alone gives two residuals a correlation of about this much.
+    chance = _CHANCE / np.sqrt(max(len(first), 1) * equations.residuals.shape[1])
+    if not len(first) or chance * residual > REAL_MISFIT:
         return Misfit(residual, np.nan, len(phase), averaged)
     shared = np.einsum("np,np->n", unit(equations.residuals[first]), unit(equations.residuals[second]))
-    systematic = min(float(np.clip(np.median(shared), 0, 0.99)) * residual, _LARGEST_MISFIT)
+    systematic = min(float(np.clip(np.median(shared) - chance, 0, 0.99)) * residual, _LARGEST_MISFIT)
     return Misfit(residual, systematic, len(phase), averaged)

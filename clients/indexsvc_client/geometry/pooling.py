@@ -59,6 +59,25 @@ class Variances(NamedTuple):
         return Variances(noise, max(np.average([seen, self.grain], weights=[3 * grains - 3, _PRIOR_FREEDOM]), 0))
 
 
+def block_scatter(curvatures: Array, block_gradients: Array, members: Array, variances: Variances) -> float:
+    """How many times more the blocks of the screen disagree on the centre than the variances explain.
+
+    An error that all grains share does not show between them. It does show here, unless it is the same all over.
+
+    Args:
+        curvatures: The patterns' matrices (n, UNKNOWNS, UNKNOWNS).
+        block_gradients: Their gradients (n, 3, blocks) for the centre.
+        members: (grains, n): 1 where a pattern is of a grain, and otherwise 0.
+        variances: The variances of the patterns and the grains.
+    """
+    weights = 1 / (variances.noise + members.sum(axis=1) * variances.grain) @ members
+    gradients = np.einsum("n,nib->bi", weights, block_gradients)
+    matrix = np.einsum("n,nij->ij", weights, curvatures[:, CENTRE, CENTRE])
+    return float(
+        chi_squares(matrix[None], gradients - gradients.mean(axis=0)).sum() / (3 * len(gradients) - 3) * len(gradients)
+    )
+
+
 def chi_squares(curvatures: Array, gradients: Array) -> Array:
     """The χ² (n,) that a step of each of n sets of normal equations would gain."""
     return np.einsum("ni,ni->n", gradients, _solved(curvatures, gradients[..., None])[..., 0])

@@ -78,7 +78,7 @@ class PreciseRefiner:
             static = _enlarged(matched.static, shape) * mask
         highpass_px = matched.highpass_px and min(max(factor * matched.highpass_px, MIN_HIGHPASS_PX), max(shape))
         self._prepare = Preparer(MatchedPixels(mask), static, highpass_px).for_camera(camera)
-        self._refiner = Refiner(masters, replace(detector, shape=shape), mask, camera)
+        self._refiner = Refiner(masters, replace(detector, shape=shape), mask, replace(camera, blur_deg=0.0))
         self._first_blur = int(np.abs(_BLURS_DEG - self._refiner.pixel_blur_deg).argmin())
 
     def __call__(self, patterns: Array, candidates: Candidates, pc_shifts: Array | None) -> Precise:

@@ -40,7 +40,7 @@ class Refiner:
 
     Attributes:
         phases: The phases of the master patterns.
-        pixel_blur_deg: The σ of the blur that a pixel and the optics give.
+        pixel_blur_deg: The σ of the blur that a pixel gives.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class Refiner:
         self._filtered = functools.cache(lambda phase: without_broad_features(self._seen(phase), self._highpass_deg))
         self._detector = detector
         self.phases = [master.phase for master in masters]
-        self.pixel_blur_deg = math.hypot(PIXEL_BLUR * detector.pixel_deg(), camera.blur_deg)
+        self.pixel_blur_deg = PIXEL_BLUR * detector.pixel_deg()
         self._tables: dict[tuple[int, float, bool, bool], tuple[Cube, float]] = {}
         self._tabulating = threading.Lock()
         points = seen_points(camera, detector) @ detector.to_sample().T

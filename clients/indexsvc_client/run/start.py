@@ -35,6 +35,7 @@ from indexsvc_client.stages.setup import Setup
 _log = logging.getLogger(__name__)
 
 _VOLTAGE_TOLERANCE = 0.06  # as a fraction of the scan's voltage
+_VOLTAGE_CHANGES = 2  # A voltage that is far from the first guess is found only roughly from there.
 _FEWEST_PIXELS = 16  # that a mask must leave
 
 
@@ -108,19 +109,23 @@ def _fitted_with_voltage(
     """Fit the geometry. If nothing states the voltage, the crystals are simulated at the one that the bands show."""
     if not matcher.simulate_at:
         return matcher, matcher.fit_geometry(request, progress)
-    geometry = matcher.fit_geometry(replace(request, may_change_voltage=True), progress)
-    first_kv = matcher.masters[0].voltage_kv
-    shown_kv = likeliest_setting(geometry.apparent_kv) if geometry.apparent_kv else first_kv
-    if {shown_kv, begun_kv} - {None, first_kv}:
+    earlier = None
+    for changes_left in reversed(range(_VOLTAGE_CHANGES + 1)):
+        geometry = matcher.fit_geometry(
+            replace(request, earlier=earlier, may_change_voltage=changes_left > 0), progress
+        )
+        used_kv = matcher.masters[0].voltage_kv
+        shown_kv = likeliest_setting(geometry.apparent_kv) if geometry.apparent_kv else used_kv
         kv = begun_kv or shown_kv
-        assert kv is not None
+        if not changes_left or kv is None or shown_kv == kv == used_kv:
+            break
+        earlier = geometry
         try:
             matcher = matcher.at_voltage(kv, progress)
-            geometry = at_voltage(geometry, kv)
+            earlier = at_voltage(geometry, kv)
         except InputError as error:
             _log.warning("The phases cannot be simulated at the %g kV that the bands show. %s", kv, error)
-        geometry = matcher.fit_geometry(replace(request, earlier=geometry), progress)
-    used_kv = matcher.masters[0].voltage_kv
+            begun_kv = used_kv
     if geometry.apparent_kv and used_kv == shown_kv:
         _log.info("Nothing states the voltage. The bands show %g kV.", used_kv)
         return matcher, replace(geometry, kv_source="fitted")
