@@ -35,7 +35,7 @@ class ScreenMaps(NamedTuple):
 
     Attributes:
         fixed: The contrast that every pattern has there, whatever its crystal.
-        weights: The inverse of the noise, about 1 on average. It is 0 for a dead pixel.
+        weights: The inverse of the noise, about 1 on average. It is 0 for a dead pixel, and off the screen.
         gains: The contrast of the bands times the weight, about 1 on average.
     """
 

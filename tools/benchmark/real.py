@@ -14,6 +14,7 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.crystal import misorientation_deg, quaternions_from_euler
 from indexsvc_client import Camera, Geometry, IndexResult, Job, PixelClass, Run, Settings, embed_phases, open_scan
+from indexsvc_client.geometry.plane import grain_numbers
 from indexsvc_client.matching import matcher_for
 from indexsvc_client.run.start import start_pipeline
 from tests.oracles import NICKEL_SCAN, stored_nickel_euler
@@ -25,7 +26,7 @@ _CROP = 30
 _HALVES = {"left": slice(0, 100), "right": slice(100, 200)}
 #: A grain's mean pattern is that of its interior points, if it has this many.
 _FEWEST_POINTS = 20
-#: A grain is unseen if no grain of the fitted half has an orientation within this angle.
+#: Grains within this angle count as one orientation.
 _OTHER_GRAIN_DEG = 5
 #: A point of a noisy map is right if it lies within this angle of its orientation with no noise added.
 _RIGHT_DEG = 2
@@ -54,6 +55,7 @@ def run(work: Workspace) -> None:
         _whole_map(whole)
         _crops(index, patterns, whole)
         _unseen_grains(index, patterns, whole)
+        _screen_halves(index, patterns, whole)
         _noise(index, patterns, whole)
         _single_nickel(index)
     _silicon(work, work.data)
@@ -96,38 +98,51 @@ def _crops(index: _Index, patterns: Array, whole: IndexResult) -> None:
 
 
 def _unseen_grains(index: _Index, patterns: Array, whole: IndexResult) -> None:
-    """Fit the left half. Index the mean pattern of each grain of the right half that it lacks, with just that fit."""
-    left = index(patterns[:, _HALVES["left"]])
-    geometry = left.run_record.geometry
-    assert geometry is not None
-    seen = left.orientations[left.indexed][:: _FEWEST_POINTS // 4]
-    is_usable = (whole.pixel_class == PixelClass.GRAIN_INTERIOR) & (whole.col >= _HALVES["right"].start)
+    """Score each grain's mean pattern with a camera that was fitted to no point of that orientation."""
     frames = patterns.reshape(len(whole), *patterns.shape[2:])
-    means, places = [], []
-    for grain in np.unique(whole.grain_id[is_usable]):
-        points = np.flatnonzero(is_usable & (whole.grain_id == grain))
-        apart = misorientation_deg(seen, whole.orientations[points[0]], whole.phases[0].symmetry)
-        if len(points) >= _FEWEST_POINTS and apart.min() > _OTHER_GRAIN_DEG:
-            means.append(frames[points].mean(axis=0, dtype=np.float32))
-            places.append(points[len(points) // 2])
-    table = Table("Mean patterns of unseen grains", "Grains", "Median refined score", "Least")
-    with embed_phases("Ni", kv=left.run_record.kv, grid=left.run_record.dictionary.grid or 0) as nickel:
-        for name, camera in (("the left half's camera", geometry.camera), ("an ideal camera", Camera())):
-            job = Job(np.array(means))
-            with open_scan(job.scan) as scan:
-                record = replace(left.run_record, geometry=replace(geometry, camera=camera))
-                pipeline = start_pipeline(job, scan, scan.grid, matcher_for(nickel), fitted=record)
-            scores = pipeline.index(whole.row[places], whole.col[places], np.array(means))["refined_score"]
-            table.row(name, len(scores), *decimals([np.median(scores), scores.min()], 2))
+    is_interior = whole.pixel_class == PixelClass.GRAIN_INTERIOR
+    grains = [
+        np.flatnonzero(is_interior & (whole.grain_id == grain)) for grain in np.unique(whole.grain_id[is_interior])
+    ]
+    grains = [points for points in grains if len(points) >= _FEWEST_POINTS]
+    places = np.array([points[len(points) // 2] for points in grains])
+    means = np.array([frames[points].mean(axis=0, dtype=np.float32) for points in grains])
+    alike = grain_numbers(whole.orientations[places], whole.phase[places], whole.phases, _OTHER_GRAIN_DEG)
+    scores = np.zeros((2, len(grains)))
+    with (
+        embed_phases("Ni", kv=whole.run_record.kv, grid=whole.run_record.dictionary.grid or 0) as nickel,
+        open_scan(means) as scan,
+    ):
+        for number in range(alike.max() + 1):
+            unseen = alike == number
+            apart = misorientation_deg(
+                whole.orientations, whole.orientations[places[unseen][0]], whole.phases[0].symmetry
+            )
+            record = index(frames[is_interior & (apart > 2 * _OTHER_GRAIN_DEG)][::8]).run_record
+            assert record.geometry is not None
+            for own, camera in zip(scores, (record.geometry.camera, Camera()), strict=True):
+                fitted = replace(record, geometry=replace(record.geometry, camera=camera))
+                pipeline = start_pipeline(Job(scan), scan, scan.grid, matcher_for(nickel), fitted=fitted)
+                own[unseen] = pipeline.index(scan.grid.row, scan.grid.col, means)["refined_score"][unseen]
+    table = Table(
+        f"Means of {len(grains)} unseen grains, of {alike.max() + 1} orientations", "Median refined score", "Least"
+    )
+    for name, own in zip(("the other grains' camera", "an ideal camera"), scores, strict=True):
+        table.row(name, *decimals([np.median(own), own.min()]))
 
-    table = Table("Right half, on each half of the screen", "Median from the whole screen's, °", "Covered")
-    right = patterns[:, _HALVES["right"]][::2, ::2]
-    row, col = np.indices(patterns.shape[2:])
-    for name, is_used in {"left": col < 60, "right": col >= 60, "upper": row < 60, "lower": row >= 60}.items():
-        assert whole.sources is not None
-        half = index(right, mask=is_used & np.kron(whole.sources.detector_mask, np.ones((2, 2), bool)))
-        apart = _apart_deg(half, _on_map(whole)[:, _HALVES["right"]][::2, ::2])
-        table.row(name, f"{np.nanmedian(apart):.2f}", f"{np.mean((apart <= half.error_deg)[np.isfinite(apart)]):.0%}")
+
+def _screen_halves(index: _Index, patterns: Array, whole: IndexResult) -> None:
+    table = Table("Right half of the map, on half of the screen", "Median from the other half's, °", "Joint bound, °")
+    assert whole.sources is not None
+    screen = np.kron(whole.sources.detector_mask, np.ones((2, 2), bool))
+    row, col = np.indices(screen.shape) < len(screen) // 2
+    for name, is_first in {"left and right": col, "upper and lower": row}.items():
+        first, second = (
+            index(patterns[::2, _HALVES["right"]][:, ::2], _stated(whole), mask=screen & half)
+            for half in (is_first, ~is_first)
+        )
+        figures = _apart_deg(first, second.orientations), np.hypot(first.error_deg, second.error_deg)
+        table.row(name, *decimals(map(np.nanmedian, figures), 2))
 
 
 def _noise(index: _Index, patterns: Array, whole: IndexResult) -> None:

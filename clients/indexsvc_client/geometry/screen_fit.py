@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander2d
-from scipy.ndimage import distance_transform_edt, gaussian_filter, median_filter
+from scipy.ndimage import binary_erosion, distance_transform_edt, gaussian_filter, median_filter
 
 from indexsvc.arrays import Array
 from indexsvc_client.camera import ScreenMaps
@@ -28,8 +28,11 @@ _GRAIN_VARIANCE = 0.2
 #: A fixed pattern is taken if other grains predict this fraction of it, and it is this fraction of what is left.
 _LEAST_PREDICTED = 0.2
 _LEAST_FIXED = 0.01
-#: Uneven noise or contrast is taken if it raises the square of the signal-to-noise ratio by this factor.
-_LEAST_GAIN = 1.03
+#: How much of it is predicted is measured over this σ, as a fraction of the side, since flaws are patchy.
+_SHRINKING_SIGMA_FRACTION = 1 / 30
+#: Uneven noise and uneven contrast are taken if they raise the square of the signal-to-noise ratio by these factors.
+_LEAST_NOISE_GAIN = 1.03
+_LEAST_CONTRAST_GAIN = 1.01
 #: The degree of the polynomial for the contrast, and the least contrast that it may give, against its median.
 _ENVELOPE_DEGREE = 4
 _LEAST_CONTRAST = 0.1
@@ -66,7 +69,7 @@ def flawed_screen(images: Array, mask: Array) -> ScreenMaps | None:
     is_flaw = mask & (is_dark | is_bright)
     if not is_flaw.any():
         return None
-    is_sound = (~is_flaw).astype(np.float32)
+    is_sound = (mask & ~is_flaw).astype(np.float32)
     return ScreenMaps(np.where(is_flaw, mean, _smoothed(mean, mask & ~is_flaw, 1 / 20)) * mask, is_sound, is_sound)
 
 
@@ -85,7 +88,8 @@ def fit_screen(
     """
     start = known or ScreenMaps.flat((mask.shape[0], mask.shape[1]))
     has_many_grains = grains.max() + 1 >= _FEWEST_GRAINS
-    is_alive = mask if has_many_grains else mask & (start.weights > 0)
+    # A flaw at the rim is a pixel that the screen only partly covers, so it is not the same in every pattern.
+    is_alive = mask & ((start.weights > 0) | has_many_grains & binary_erosion(mask, border_value=True))
     if len(images) >= _FEWEST_FOR_PIXELS:
         spread = _filled(images.std(axis=0), mask)
         is_alive = is_alive & (spread >= _STUCK_FRACTION * median_filter(spread, 9, mode="mirror"))
@@ -106,11 +110,11 @@ def fit_screen(
     if len(images) >= _FEWEST_FOR_PIXELS:
         is_alive = is_alive & (variance < _ERRATIC_VARIANCE * median_filter(_filled(variance, is_alive), 5))
     variance = _smoothed(variance, is_alive, _NOISE_SIGMA_FRACTION * (1 if has_many_grains else 2))
-    is_uneven = variance[is_alive].mean() * (1 / variance[is_alive]).mean() > _LEAST_GAIN
+    is_uneven = variance[is_alive].mean() * (1 / variance[is_alive]).mean() > _LEAST_NOISE_GAIN
 
     if not (known or changes or is_uneven or contrast is not None or (mask & ~is_alive).any()):
         return ScreenFit(None, unseen_fixed)
-    weights = (is_alive | ~mask) * (variance**-0.5 if is_uneven else np.float32(1))
+    weights = is_alive * (variance**-0.5 if is_uneven else np.float32(1))
     weights /= weights[is_alive].mean()
     gains = weights * (1 if contrast is None else contrast)
     return ScreenFit(ScreenMaps(fixed, weights, gains / gains[is_alive].mean()), unseen_fixed)
@@ -135,13 +139,21 @@ def _fixed_changes(residuals: Array, mask: Array, grains: Array) -> tuple[Array,
     for part in (fine, means - fine):
         mean = shares @ part
         others = (mean - shares[:, None] * part) / (1 - shares[:, None])
-        shared = max(float(shares @ (part * others).mean(axis=1)), 0)
-        predicted = min(shared / max(float(np.mean(mean**2)), 1e-30), 1)
-        if part is fine and (predicted < _LEAST_PREDICTED or shared < _LEAST_FIXED * _noise(residuals, mask) ** 2):
+        shared = shares @ (part * others)
+        least = max(_LEAST_PREDICTED * np.mean(mean**2), _LEAST_FIXED * _noise(residuals, mask) ** 2)
+        if part is fine and not shared.mean() > least:
             return None
+        predicted = np.clip(_nearby(shared, mask) / np.maximum(_nearby(mean**2, mask), 1e-30), 0, 1)
         common[mask] += predicted * mean
         unseen[:, mask] += predicted * others
     return common, unseen[grains]
+
+
+def _nearby(values: Array, mask: Array) -> Array:
+    """The mean of values (pixels,) inside a mask about each of those pixels."""
+    image = np.zeros(mask.shape, np.float32)
+    image[mask] = values
+    return _smoothed(image, mask, _SHRINKING_SIGMA_FRACTION)[mask]
 
 
 def _contrast(measured: Array, simulated: Array, mask: Array, grains: Array) -> Array | None:
@@ -167,7 +179,7 @@ def _contrast(measured: Array, simulated: Array, mask: Array, grains: Array) -> 
     products, powers = halves(scales * measured * simulated), halves(scales * simulated**2)
     unseen = np.array([fitted(products[half], powers[half])[mask] for half in (1, 0)])
     gain = (unseen * products).sum() ** 2 / (unseen**2 * powers).sum() / (products.sum() ** 2 / powers.sum())
-    if not gain > _LEAST_GAIN:
+    if not gain > _LEAST_CONTRAST_GAIN:
         return None
     contrast = fitted(products.sum(axis=0), powers.sum(axis=0))
     return np.minimum(contrast / contrast[mask].mean(), contrast[mask].max() / contrast[mask].mean()).astype("f")

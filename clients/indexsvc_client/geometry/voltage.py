@@ -14,11 +14,16 @@ from indexsvc_client.geometry.scan_geometry import ScanGeometry
 #: to real patterns at 20 kV, and to EMsoft's.
 _USUAL_WIDTH = 0.975
 _WIDTH_PER_TONE = 0.2
+#: Stretched bands fall short of a far voltage, by this fraction for each unit of the logarithm of their stretch.
+_SHORTFALL = 1.2
 #: The patterns cannot tell their voltage if the logarithm of their bands' width is less sure than this.
 _MAX_WIDTH_ERROR = 0.035
 #: Microscopes are usually set to one of these, in kV. A voltage within this factor of one is taken to be that one.
 _USUAL_KV = (5, 10, 15, 20, 25, 30, 40)
 _NEAR_USUAL = 1.12
+#: The commonest voltage is taken within a wider factor.
+_COMMONEST_KV = 20.0
+_NEAR_COMMONEST = 1.15
 #: A voltage is wrong if the bands show one that differs by this factor.
 _WRONG_FACTOR = 1.2
 
@@ -28,11 +33,14 @@ def apparent_voltage(fit: CameraFit) -> float | None:
     width, error = fit.band_width
     if not fit.camera.kv or error > _MAX_WIDTH_ERROR:
         return None
-    return round(voltage_for_widths(fit.camera.kv, width / (_USUAL_WIDTH + _WIDTH_PER_TONE * fit.camera.tone)), 1)
+    change = math.log(width / (_USUAL_WIDTH + _WIDTH_PER_TONE * fit.camera.tone))
+    return round(voltage_for_widths(fit.camera.kv, math.exp(change * (1 + _SHORTFALL * abs(change)))), 1)
 
 
 def likeliest_setting(apparent_kv: float) -> float:
     """The voltage, in kV, to which a microscope was most likely set if its bands show this one."""
+    if abs(math.log(_COMMONEST_KV / apparent_kv)) < math.log(_NEAR_COMMONEST):
+        return _COMMONEST_KV
     nearest = min(_USUAL_KV, key=lambda kv: abs(math.log(kv / apparent_kv)))
     is_near = abs(math.log(nearest / apparent_kv)) < math.log(_NEAR_USUAL)
     return float(nearest if is_near else min(max(round(apparent_kv), _USUAL_KV[0]), _USUAL_KV[-1]))

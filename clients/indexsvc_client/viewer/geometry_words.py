@@ -15,7 +15,10 @@ def geometry_rows(geometry: ScanGeometry, result: IndexResult) -> list[tuple[str
     source = _SOURCES.get(geometry.stated_by or "")
     if not geometry.is_fitted:
         centre = ", ".join(f"{value:.4f}" for value in detector.pc)
-        return [("Geometry", f"centre {centre} (Bruker), which is {source}; not fitted"), *_camera_and_tilts(geometry)]
+        return [
+            ("Geometry", f"centre {centre} (Bruker), which is {source}; not fitted"),
+            *_camera_and_tilts(geometry, result),
+        ]
 
     centre = ", ".join(
         f"{value:.4f} ± {error:.4f}" for value, error in zip(detector.pc, geometry.pc_error, strict=True)
@@ -31,7 +34,7 @@ def geometry_rows(geometry: ScanGeometry, result: IndexResult) -> list[tuple[str
         rows.append(("Movement", f"x, y and z move by {spans} across the map{_fields(geometry)}"))
     elif len(result) > 1:
         rows.append(("Movement", "none shows, so one centre serves the whole map"))
-    return rows + _camera_and_tilts(geometry)
+    return rows + _camera_and_tilts(geometry, result)
 
 
 def voltage_text(kv: float, geometry: ScanGeometry | None) -> str:
@@ -53,11 +56,11 @@ def _fields(geometry: ScanGeometry) -> str:
     return ", which is stitched every " + " and ".join(f"{size} {unit}" for size, unit in sizes if size)
 
 
-def _camera_and_tilts(geometry: ScanGeometry) -> list[tuple[str, str]]:
-    return [("Camera", _camera(geometry.camera)), ("Tilts", _tilts(geometry))]
+def _camera_and_tilts(geometry: ScanGeometry, result: IndexResult) -> list[tuple[str, str]]:
+    return [("Camera", _camera(geometry.camera, result)), ("Tilts", _tilts(geometry))]
 
 
-def _camera(camera: Camera) -> str:
+def _camera(camera: Camera, result: IndexResult) -> str:
     terms: dict[str, object] = {
         f"distortion {camera.distortion:+.1%} at the rim": camera.distortion,
         f"excess and deficiency {camera.excess_deg:+.2f}°": camera.excess_deg,
@@ -67,10 +70,13 @@ def _camera(camera: Camera) -> str:
     }
     if camera.screen:
         fixed, weights, gains = camera.screen.maps(camera.screen.shape)
-        dead = np.count_nonzero(weights == 0)
+        matched = result.run_record
+        dead = (
+            matched.settings.used_pixels - np.count_nonzero(weights) if weights.shape == matched.dictionary.shape else 0
+        )
         terms |= {
             "a fixed pattern": fixed.any(),
-            "1 dead pixel" if dead == 1 else f"{dead} dead pixels": dead,
+            "1 dead pixel" if dead == 1 else f"{dead} dead pixels": dead > 0,
             "uneven noise": np.ptp(weights[weights > 0]),
             "uneven contrast": (gains != weights).any(),
         }
