@@ -57,6 +57,9 @@ CODES: dict[str, tuple[str, str | None]] = {
     "centre_moves": ("warning", "their centre moves across the map"),
     "wrong_movement": ("error", "The orientations may be wrong. The patterns show"),
     # Phases and dictionaries
+    "wrong_phase": ("error", None),
+    "missing_phase": ("warning", None),
+    "alike_phases": ("warning", None),
     "coarse_dictionary": ("warning", "The dictionary is coarse"),
     "emsoft_polarity": ("warning", "EMsoft's polarity"),
     "other_voltage": ("warning", "Its bands have the wrong widths"),

@@ -7,12 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from indexsvc.dictionary import build_ring_dictionary
 from indexsvc.forward import Detector, load_master
 from indexsvc.forward.gradients import blurred
 from indexsvc.server import Server
 from indexsvc_client import Geometry, embed, embed_phases, identify_phases
+from indexsvc_client.simulation import camera_background, expose, with_noise
 from tests.band_patterns import band_master
 from tests.client.ring_scans import frames
 from tests.helpers import refused, run
@@ -76,6 +78,15 @@ def test_weak_patterns_of_a_missing_phase_are_not_passed_off_as_noise(
         found = identify_phases(patterns, searcher, GIVEN)
     assert found.no_bands > 0.2
     assert any("faint" in warning for warning in found.warnings) == is_faint
+
+
+def test_smooth_noise_has_no_bands_and_a_missing_phase_beside_it_has(master, hexagonal, nickel_rings):
+    rng = np.random.default_rng(0)
+    smooth = with_noise(gaussian_filter(rng.normal(size=(50, *DETECTOR.shape)), (0, 1, 1)), 0.9, rng)
+    patterns = [mixture([(master, 30), (hexagonal, 20)], 0.9), expose(smooth, camera_background(DETECTOR.shape))]
+    with embed(nickel_rings, "cpu") as searcher:
+        found = identify_phases(np.concatenate(patterns), searcher, GIVEN)
+    assert (found.unexplained, found.no_bands) == pytest.approx((0.2, 0.5), abs=0.04)
 
 
 @pytest.mark.long

@@ -24,6 +24,7 @@ SUITES = (
     "hard",
     "identify",
     "channelling",
+    "absent",
     "masters",
     "build",
     "accuracy",

@@ -14,6 +14,9 @@ from indexsvc_client.orientation.uncertainty import covariance_bound_deg
 SAME_PEAK_DEG = 1.5
 #: A master pattern's own errors add this much to the variance of a correlation, for each unit of its square.
 _MODEL_VARIANCE = 2e-4
+#: That variance between two phases that are alike. What a simulation gets wrong about a real pattern, such as the
+#: widths and the strengths of its bands, is just what such phases differ in.
+_ALIKE_VARIANCE = 0.1
 #: The orientations that were not refined weigh as much as this many that score 0, for each entry of the dictionary.
 _ELSEWHERE = 1.0
 
@@ -142,6 +145,20 @@ class Candidates:
             runner_up_orientation=second_orientation,
             margin=np.maximum(score - second_score, 0),
         )
+
+    def alike_probability(self, alike: Array) -> Array:
+        """The share (n,) of each best candidate's probability that goes to phases like its own. NaN if it has none.
+
+        `alike` is bool (phases, phases).
+        """
+        best = self.best()
+        phase, _, score = self._solution(self.score, best)
+        against = np.where(phase >= 0, 0.0, np.nan)
+        for other in np.flatnonzero(alike.any(axis=0)):
+            other_score = np.where(self.phase == other, self.score, -np.inf).max(axis=1)
+            rows = np.flatnonzero((phase >= 0) & alike[phase, other] & (other_score > 0) & (score > 0))
+            against[rows] += np.exp((np.minimum(other_score[rows] / score[rows], 1) ** 2 - 1) / (2 * _ALIKE_VARIANCE))
+        return against / (1 + against)
 
     def _solution(self, scores: Array, chosen: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         """The phase, orientation and score of one candidate of each pattern; −1 and NaN if its score is not finite."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from indexsvc.arrays import Array
 from indexsvc.search.request import chance_level
@@ -18,12 +19,21 @@ from indexsvc_client.orientation.refinement import Refiner
 from indexsvc_client.orientation.subtraction import as_queries, subtract
 from indexsvc_client.orientation.variants import Variants
 from indexsvc_client.preprocess.preparation import Preparer
+from indexsvc_client.preprocess.quality import adjacent_correlation
 
 #: The least fraction that is reported. A smaller one may be only what the master pattern gets wrong about the first.
 LEAST_FRACTION = 0.1
 #: The least angle between two solutions of one phase. Closer ones look like one blurred pattern.
 LEAST_ANGLE_DEG = 4.0
 _ROUNDS = 2
+#: The first crystal is subtracted with several blurs, which together stand for any: multiples of the usual one on the
+#: sphere, and some in pixels on the screen. With one alone a blurred pattern leaves a ghost of its bands.
+_BLURS = (1, 2.5)
+_SCREEN_BLURS_PX = (1.0, 2.2)
+#: What is left of smooth bands is smooth, and so passes the chance level more often than noise does. The level is
+#: raised by up to this much, as the correlation between adjacent pixels of the first crystal's bands spans this range.
+_SMOOTH_MARGIN = 0.9
+_SMOOTHNESS = (0.72, 0.85)
 
 
 class Peaks(NamedTuple):
@@ -113,8 +123,12 @@ class OverlapFitter:
     def _propose(self, contrast: Array, phase: Array, orientation: Array, pc_shifts: Array) -> Refined:
         """The best solution for what the first leaves of each pattern, other than the first itself."""
         refiner = self.refiner
-        simulated = refiner.simulate(phase, orientation, pc_shifts, refiner.pixel_blur_deg)
-        queries = as_queries(subtract(self.prepare, contrast, [simulated]).residual)
+        simulated = [refiner.simulate(phase, orientation, pc_shifts, n * refiner.pixel_blur_deg) for n in _BLURS]
+        simulated += [gaussian_filter(simulated[0], (0, px, px)) * self.prepare.mask for px in _SCREEN_BLURS_PX]
+        subtraction = subtract(self.prepare, contrast, simulated)
+        queries = as_queries(subtraction.residual)
+        smoothness = adjacent_correlation(as_queries(subtraction.parts.sum(axis=1)))
+        margin = np.interp(smoothness, _SMOOTHNESS, (0, _SMOOTH_MARGIN))
         phases, starts, scores, significance = self.search(queries, pc_shifts)
         is_first = Candidates.at(phases, starts).on_peak(phase, orientation, refiner.phases, LEAST_ANGLE_DEG)
         order = np.arange(len(phases))[:, None], np.argsort(is_first, axis=1, kind="stable")
@@ -123,7 +137,7 @@ class OverlapFitter:
         best = scores[order][:, 0]
         significance = significance * best / scores[:, 0]
         chance = chance_level(self.entries)
-        is_clear = (significance >= chance) & stands_out(best, scores[:, -1], significance, chance)
+        is_clear = (significance >= chance + margin) & stands_out(best, scores[:, -1], significance, chance)
         phases = np.where(is_first | ~is_clear[:, None], -1, phases)
         candidates = refiner(queries, phases[order], starts[order], scores[order], pc_shifts, self.variants)
         candidates.score[candidates.on_peak(phase, orientation, refiner.phases, LEAST_ANGLE_DEG)] = -np.inf

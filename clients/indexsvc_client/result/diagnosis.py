@@ -10,6 +10,7 @@ from indexsvc_client.findings import Finding, finding, texts_of
 from indexsvc_client.geometry.judgement import detector_findings
 from indexsvc_client.result.columns import Columns
 from indexsvc_client.result.origin import is_ours
+from indexsvc_client.result.phase_findings import phase_findings
 from indexsvc_client.result.record import DictionaryRecord, RunRecord
 
 _COARSE_SPACING_DEG = 2.6
@@ -44,6 +45,8 @@ GUESSES = (
     "unexplained_bands",
     "doubtful_matches",
     "close_competitors",
+    "wrong_phase",
+    "missing_phase",
 )
 
 
@@ -60,6 +63,7 @@ def diagnose(points: Columns, on_boundary: Array, record: RunRecord) -> tuple[Fi
         *(record.geometry.findings if record.geometry else ()),
         *(record.vendor.findings if record.vendor else ()),
         *_dictionary_findings(record.dictionary),
+        *phase_findings(points, record),
         _close_competitors(points, on_boundary, record),
         _undecided_variants(points, on_boundary),
         _weak_matches(points, record),
@@ -126,12 +130,13 @@ def _close_competitors(points: Columns, on_boundary: Array, record: RunRecord) -
 
 def _undecided_variants(points: Columns, on_boundary: Array) -> Finding | None:
     """A finding if refinement could not choose among the phases or the variants at many points."""
-    if "probability" not in points:
+    probability = points.get("variant_probability", points.get("probability"))
+    if probability is None:
         return None
-    judged = np.isfinite(points["probability"]) & (points["significance"] >= _DOUBTFUL)
+    judged = np.isfinite(probability) & (points["significance"] >= _DOUBTFUL)
     if on_boundary.mean() < 0.5:
         judged &= ~on_boundary
-    unsure = np.mean(points["probability"][judged] < SURE_PROBABILITY) if judged.any() else 0
+    unsure = np.mean(probability[judged] < SURE_PROBABILITY) if judged.any() else 0
     if unsure < _MANY_WITH_COMPETITORS:
         return None
     return finding(

@@ -106,7 +106,9 @@ class IndexResult:
         runner_up_phase: int32 (points,): the phase of the best competing solution after refinement, or −1.
         runner_up_euler_rad: float64 (points, 3): its angles.
         runner_up_margin: (points,): how far its score is below `refined_score`.
-        probability: (points,): that the phase and the variant are right, if the dictionary has the right phase.
+        probability: (points,): that the phase and the variant are right. It is below 0.5 for a phase that was not
+            given, and is shared among phases that are alike. The further arrays `variant_probability`,
+            `alike_probability`, `other_phase_probability` and `explained` say why it is low.
         blur_deg: (points,): with `refine_shape`, the σ of the pattern's blur beyond the master pattern's, in degrees.
         second_phase: int32 (points,): with `overlap`, the phase of a second crystal in the pattern, or −1.
         second_euler_rad: float64 (points, 3): its angles.

@@ -82,6 +82,8 @@ _CAUSES = {
 #: What follows from those, or from a cause that is not known. Any other code ranks between the two.
 _SYMPTOMS = {
     "weak_matches": _Advice("The matches are little better than chance.", None),
+    "wrong_phase": _Advice(None, _IDENTIFY),
+    "missing_phase": _Advice(None, _IDENTIFY),
     "noisy_patterns": _Advice("The patterns are too noisy to confirm the phase.", None),
     "geometry_not_fitted": _Advice("The geometry could not be fitted.", _IDENTIFY),
     "unexplained_bands": _Advice(None, _IDENTIFY),

@@ -11,9 +11,11 @@ STAGES = [
     "search.Search",  # the k best matches, and whether the best is more than chance or a missing phase
     "estimate.Estimate",  # a phase, and an orientation from a von Mises-Fisher fit to the matches
     "refine.Refine",  # against the master pattern
+    "explain.Explain",  # how much of the bands' profiles the phase explains
     # All the points together
     "bounds.Bounds",  # the geometry's part of each error
     "similarity.Similarity",  # to the scan's background, and between adjacent points
     "grains.Segment",
+    "presence.Presence",  # "something else" competes with each point's phase
     "classes.Classify",  # grain interior, grain boundary, noisy background or shifted background
 ]

@@ -2,17 +2,19 @@
 
 1. The peaks of the search, and then the variants of the best, are refined on the matched pixels.
 2. With `refine_shape`, those that may still win are refined on the camera's own.
-3. The best is chosen, with its probability.
+3. The best is chosen, with its probability among the given phases. `Presence` later weighs those that were not given.
 4. With `overlap`, a second solution is sought in what that one leaves.
 """
 
 import math
 import threading
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from indexsvc.arrays import Array, Shape, spans
+from indexsvc.crystal import Phase
 from indexsvc_client.matching.confirmation import peaks_of
 from indexsvc_client.orientation.candidates import Candidates
 from indexsvc_client.orientation.contest import settle_close_contests
@@ -33,6 +35,8 @@ class Refine(PatternStage):
     reads = ("phase", "euler_rad", "error_deg")
     writes = (
         Column("probability", "Probability", form="{:.3f}"),
+        Column("variant_probability", "Probability among the competing solutions", form=""),
+        Column("alike_probability", "Probability of a phase that is alike", form=""),
         Column("refined_score", "Refined score", form="{:.3f}"),
         Column("unrefined_phase", "Phase before refinement", form=""),
         Column("unrefined_euler_rad", "Euler angles before refinement", "rad", "", angles_of="unrefined_phase"),
@@ -52,6 +56,7 @@ class Refine(PatternStage):
         self._entries = setup.matcher.description.entries
         if setup.settings.refine:
             self._refiner = setup.refiner
+            self._alike = setup.variants.alike() & ~_are_hands(self._refiner.phases)
             self._precise: dict[Shape, PreciseRefiner] = {}
             self._making_precise = threading.Lock()
             self._overlap = OverlapFitter(setup.prepare, self._refiner, setup.variants, self._best_peaks, self._entries)
@@ -108,6 +113,7 @@ class Refine(PatternStage):
             columns["blur_deg"] = blur_deg.astype(np.float32)
 
         refined = candidates.outcome(self._refiner.phases, self._entries)
+        alike_probability = candidates.alike_probability(self._alike)
 
         if self._settings.overlap:
             pairs = self._overlap(patterns, refined, pc_shifts)
@@ -120,7 +126,9 @@ class Refine(PatternStage):
             "euler_rad": stored_euler(refined.orientation),
             "error_deg": refined.error_deg.astype(np.float32),
             "refined_score": refined.score.astype(np.float32),
-            "probability": refined.probability.astype(np.float32),
+            "probability": np.minimum(refined.probability, 1 - alike_probability).astype(np.float32),
+            "variant_probability": refined.probability.astype(np.float32),
+            "alike_probability": alike_probability.astype(np.float32),
             "runner_up_phase": refined.runner_up_phase,
             "runner_up_euler_rad": stored_euler(refined.runner_up_orientation),
             "runner_up_margin": refined.margin.astype(np.float32),
@@ -136,6 +144,16 @@ class Refine(PatternStage):
         ids, scores = peaks_of(hits, matcher)
         starts = matcher.starts(matcher.orientations[ids], pc_shifts, self._refiner)
         return Peaks(matcher.description.phase_of(ids), starts, scores, hits.significance)
+
+
+def _are_hands(phases: Sequence[Phase]) -> Array:
+    """Which phases are each other's mirror image, as bool (phases, phases). A simulation's errors favour neither."""
+
+    def is_mirror_image(first: Phase, second: Phase) -> bool:
+        mirrored = first.other_hand() if first.is_chiral else None
+        return bool(mirrored and (mirrored.space_group, mirrored.lattice) == (second.space_group, second.lattice))
+
+    return np.array([[is_mirror_image(first, second) for second in phases] for first in phases])
 
 
 def on_matched_pixels(setup: Setup, work: PatternWork, pc_shifts: Array | None) -> Candidates:

@@ -17,6 +17,7 @@ from indexsvc.errors import GeometryError, InputError
 from indexsvc.files import PathLike
 from indexsvc.forward import Detector
 from indexsvc.progress import Progress, silent
+from indexsvc_client.classification.absence import other_phase_probability
 from indexsvc_client.connection import Searcher
 from indexsvc_client.geometry.stated import Geometry
 from indexsvc_client.io.scans import Scan
@@ -24,6 +25,7 @@ from indexsvc_client.matching import matcher_for_scan
 from indexsvc_client.orientation.explanation import explained_fraction
 from indexsvc_client.orientation.subtraction import as_queries, subtract
 from indexsvc_client.preprocess.from_scan import Background
+from indexsvc_client.preprocess.lines import line_deviations
 from indexsvc_client.preprocess.preparation import Preparer
 from indexsvc_client.run.batches import read_binned
 from indexsvc_client.run.job import Job, Mask
@@ -47,6 +49,11 @@ _LEAST_OF_USUAL = 0.6
 #: have faint ones if their median is above the next.
 _BAND_DEVIATIONS = 3.0
 _FAINT_DEVIATIONS = 1.5
+#: A pattern has lines beyond doubt from this `line_deviations`. The rest are all noise if their mean is below the next.
+_CLEAR_LINES = 3.0
+_LINES_OF_NOISE = 0.7
+#: Only bands give a match of this significance, even to a wrong phase.
+_SIGNIFICANCE_OF_BANDS = 7.0
 #: A phase is reported if it explains this many patterns, or this fraction of a small sample.
 _FEWEST_POINTS = 3
 _SMALL_SAMPLE_FRACTION = 0.1
@@ -87,7 +94,7 @@ class Identification:
         found: Those that are present, the largest fraction first.
         unexplained: The fraction of the points that have bands which none of those explains. Patterns of two grains,
             which lie on boundaries, may be among them.
-        no_bands: The fraction that are blank, noise, or too weak to tell from noise.
+        no_bands: The fraction that are blank, noise however smooth, or too weak to tell from noise.
         points: How many were sampled.
         detector: The geometry, at the middle of the map; None if none was stated and no candidate gave one.
         warnings: Reasons to doubt it, in words.
@@ -185,7 +192,8 @@ def identify_phases(
         except GeometryError as error:
             prepare = usual_preparer(job, scan)
             contrast = prepare.contrast(read_binned(scan, numbers, (prepare.mask.shape[0], prepare.mask.shape[1])))
-            nothing = _Judged(np.full(len(numbers), -1), _Bands(prepare, contrast).deviations, {})
+            deviations = _Bands(prepare, contrast).without_smooth_noise(np.ones(len(numbers), bool))
+            nothing = _Judged(np.full(len(numbers), -1), deviations, {})
             return _identification(candidates, nothing, None, None, [str(error)])
         progress("Trying the phases", 0, 0)
         patterns = read_binned(scan, numbers, pipeline.setup.shape)
@@ -207,10 +215,24 @@ class _Bands:
 
     def __init__(self, prepare: Preparer, contrast: Array) -> None:
         self._prepare = prepare
-        filtered = prepare.filtered(contrast)
+        self._filtered = filtered = prepare.filtered(contrast)
         self.power = self.power_of(filtered)
         self.error = filtered.var(axis=(1, 2)) / math.sqrt(2 * prepare.mask.sum())
         self.deviations = self.power / np.where(self.error > 0, self.error, 1)
+
+    def without_smooth_noise(self, in_question: Array) -> Array:
+        """`deviations`, with 0 for those of the patterns `in_question` (n,) whose pixels share only smooth noise.
+
+        One weak pattern does not show whether it has lines. But noise gives as many dark lines as bright ones.
+        """
+        rows = np.flatnonzero(in_question & (self.deviations > _BAND_DEVIATIONS))
+        lines = line_deviations(self._filtered[rows], self._prepare.mask)
+        unclear = np.sort(lines[lines < _CLEAR_LINES])
+        is_all_noise = len(unclear) and unclear.mean() < _LINES_OF_NOISE
+        count = len(unclear) if is_all_noise else min(2 * np.count_nonzero(unclear < 0), len(unclear))
+        deviations = self.deviations.copy()
+        deviations[rows[np.argsort(lines)[:count]]] = 0
+        return deviations
 
     def power_of(self, filtered: Array) -> Array:
         """The band power (n,) of high-passed images (n, rows, columns)."""
@@ -222,7 +244,7 @@ class _Judged(NamedTuple):
 
     Attributes:
         phase: The phase (n,) that explains each, or −1.
-        band_deviations: How far (n,) its bands stand above noise. Infinite if it was indexed.
+        band_deviations: How far (n,) its bands stand above noise. Infinite if a match shows that it has some.
         explained: The `explained` of each phase that explains some.
     """
 
@@ -254,9 +276,12 @@ def _judge(pipeline: Pipeline, row: Array, col: Array, patterns: Array) -> _Judg
 
     phase = np.full(len(patterns), -1)
     explained = {}
+    is_other = other_phase_probability(indexed) > 0.5
     for number in np.unique(indexed["phase"][indexed["phase"] >= 0]).tolist():
         # Beside the phase's own patterns there may be those of a related one that is missing.
-        own = np.flatnonzero(indexed["phase"] == number)
+        own = np.flatnonzero((indexed["phase"] == number) & ~is_other)
+        if not len(own):
+            continue
         power = np.maximum(bands.power[own], bands.error[own])
         usual = min(np.percentile(1 - left[own] / power, 90, method="higher"), 1)
         own = own[left[own] <= (1 - _LEAST_OF_USUAL * usual) * power + 2 * bands.error[own]]
@@ -272,7 +297,8 @@ def _judge(pipeline: Pipeline, row: Array, col: Array, patterns: Array) -> _Judg
         if fraction >= _LEAST_EXPLAINED:
             phase[own] = number
             explained[number] = float(fraction)
-    return _Judged(phase, np.where(indexed["phase"] >= 0, np.inf, bands.deviations), explained)
+    has_bands = (phase >= 0) | (indexed["significance"] >= _SIGNIFICANCE_OF_BANDS)
+    return _Judged(phase, np.where(has_bands, np.inf, bands.without_smooth_noise(~has_bands)), explained)
 
 
 def _identification(

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from indexsvc.crystal import euler_from_quaternions
 from indexsvc.crystal.rotations import multiply, quaternions_from_vectors
@@ -55,6 +56,12 @@ def test_none_is_invented_and_single_patterns_keep_their_answers(clean, rings, s
     usual = index_scan(patterns, rings, replace(OVERLAP, overlap=False))
     np.testing.assert_array_equal(result.euler_rad[single], usual.euler_rad[single])
     assert usual.second_phase is None
+
+
+@pytest.mark.parametrize(("blur_px", "signal"), [(1, 0.9), pytest.param(1.5, 0.6, marks=pytest.mark.long)])
+def test_none_is_invented_in_blurred_patterns(clean, rings, blur_px, signal):
+    result = index_scan(exposed(gaussian_filter(clean[0], (0, blur_px, blur_px)), signal), rings, OVERLAP)
+    assert result.indexed.all() and np.mean(result.second_phase >= 0) <= 0.01
 
 
 def test_a_scan_of_blank_patterns_has_none(rings):

@@ -1,0 +1,97 @@
+"""The probability that an indexed point is something else: a phase that was not given, or a match by chance.
+
+One pattern often cannot tell. So each point's prior comes from the other points of its grain, and of its phase.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import expit, logit
+
+from indexsvc.arrays import Array
+from indexsvc.search.request import chance_level
+
+#: A pattern is as likely to be of its phase as of another if that explains this much of its band profiles. Real
+#: patterns of the right phase have 0.9 to 1, and related lattices 0.5 to 0.82.
+_LEAST_EXPLAINED = 0.86
+#: The usual values lie this far to either side of that, and scatter by this much without any noise.
+_HALF_GAP = 0.1
+_SCATTER = 0.04
+#: The fraction of a phase's points that is expected to be of another, before any is seen.
+_USUAL_SHARE = 0.1
+#: However pure its grain or its phase, a point's prior stays this far from 0 and 1.
+_LEAST_PRIOR = 0.01
+_ROUNDS = 12
+
+#: The search accepts this many patterns of an unrelated crystal for each that it rejects, and this many of noise.
+_PASSED_BANDS = 0.12
+_PASSED_NOISE = 0.004
+#: A rejected pattern had bands if its quality is above this.
+_QUALITY_OF_BANDS = 0.025
+#: Points are counted in steps of significance this wide, from the chance level, and with the steps beside their own.
+_STEP = 0.5
+_STEPS = 40
+#: The odds against a match at the chance level, and the significance over which they fall by a factor of e.
+_ODDS_AT_CHANCE = 0.15
+_FALL = 0.8
+_MOST_CHANCE = 0.95
+
+
+def other_phase_probability(points: Mapping[str, Array]) -> Array:
+    """The probability (points,) that a pattern's bands are those of a phase that was not given.
+
+    Args:
+        points: The columns "phase", "explained" and "explained_error", and if the grains are known "grain_id".
+
+    Returns:
+        NaN where a point has no `explained`.
+    """
+    probability = np.full(len(points["phase"]), np.nan)
+    judged = np.flatnonzero((points["phase"] >= 0) & np.isfinite(points["explained"] + points["explained_error"]))
+    variance = _SCATTER**2 + np.square(points["explained_error"][judged], dtype=float)
+    log_odds = 2 * _HALF_GAP * (_LEAST_EXPLAINED - points["explained"][judged]) / variance
+    phase = points["phase"][judged]
+    grain = points["grain_id"][judged] if "grain_id" in points else np.full(len(judged), -1)
+
+    posterior = expit(log_odds)
+    for _ in range(_ROUNDS):
+        prior = _mean_of_others(posterior, grain, _mean_of_others(posterior, phase, _USUAL_SHARE))
+        posterior = expit(log_odds + logit(np.clip(prior, _LEAST_PRIOR, 1 - _LEAST_PRIOR)))
+    probability[judged] = posterior
+    return probability
+
+
+def _mean_of_others(values: Array, groups: Array, usual: Array | float) -> Array:
+    """The mean (n,) of the other values of each one's group, with `usual` as one more. The group −1 has no others."""
+    sums, counts = (np.bincount(groups + 1, weights)[groups + 1] for weights in (values, None))
+    return np.where(groups >= 0, (sums - values + usual) / counts, usual)
+
+
+def chance_probability(points: Mapping[str, Array], entries: int) -> Array:
+    """The probability (points,) that an indexed point is noise or an unrelated crystal, which matched by chance.
+
+    The search rejects most of those. So the rejected points tell how many to expect among the accepted ones of the
+    same significance. A point is as credible as the best of its grain.
+
+    Args:
+        points: The columns "phase", "significance", "pattern_quality" and "grain_id".
+        entries: The size of the dictionary.
+    """
+    above_chance = points["significance"] - chance_level(entries)
+    is_indexed = points["phase"] >= 0
+    grain = points["grain_id"]
+    best_of_grain = np.full(grain.max(initial=-1) + 2, -np.inf)
+    np.fmax.at(best_of_grain, grain[grain >= 0], above_chance[grain >= 0])
+    credit = np.nan_to_num(np.fmax(above_chance, best_of_grain[grain]), neginf=0)
+
+    def step_of(values: Array) -> Array:
+        return np.clip(values // _STEP, 0, _STEPS - 1).astype(int)
+
+    is_searched = np.isfinite(above_chance)
+    is_rejected = is_searched & ~is_indexed
+    passed = np.where(points["pattern_quality"][is_rejected] > _QUALITY_OF_BANDS, _PASSED_BANDS, _PASSED_NOISE)
+    expected = np.bincount(step_of(above_chance[is_rejected]), passed, _STEPS)
+    accepted = np.bincount(step_of(above_chance[is_searched & is_indexed]), minlength=_STEPS)
+    expected, accepted = (np.convolve(counts, [1, 1, 1], "same") for counts in (expected, accepted))
+    share = np.minimum(expected / (accepted + 1), _MOST_CHANCE)[step_of(credit)]
+    return np.maximum(share, expit(np.log(_ODDS_AT_CHANCE) - credit / _FALL))

@@ -1,0 +1,316 @@
+"""How much of each pattern's band profiles its phase explains.
+
+A related lattice has bands in the same places, so it matches well. But some of its bands have another width or
+strength. So each pattern is projected on a few dozen functions of the crystal direction. The first are the master
+pattern, and all that a camera or another voltage can make of it. The rest are any other profile across its main bands.
+
+Only products between different blocks of the screen are counted. Noise, flaws of the screen and a second grain differ
+from block to block, and so they drop out, however smooth they are.
+"""
+
+import itertools
+import math
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from indexsvc.arrays import Array, ceil_div, unit
+from indexsvc.compiled import for_spans, inner_kernel
+from indexsvc.compiled.vectors import LANES, aligned_zeros, load, load_as_floats, repeat, store, total, zeros
+from indexsvc.crystal import Phase, matrices_from_quaternions
+from indexsvc.crystal.kernels import fill_matrix, row_of
+from indexsvc.forward import Detector, MasterPattern
+from indexsvc.forward.cube import TILE, Cube, locate
+from indexsvc.forward.gradients import blurred_along
+
+#: The number of functions. The first `_OWN` of them span what the phase itself can look like.
+_FUNCTIONS = 3 * LANES
+_OWN = 6
+#: The σ of the master pattern's blurs, in pixels. Together they stand for any blur and any high-pass filter.
+_BLURS_PX = (0.4, 0.9, 1.7, 3.2)
+#: A profile is a sum of this many bumps, which are this far apart at 20 kV.
+_BUMPS = 6
+_BUMP_DEG = 0.75
+#: The families of planes with a profile are those of the widest spacings, and then those with the strongest bands.
+_WIDEST_FAMILIES = 3
+_TRIED_PLANES = 80
+_LARGEST_INDEX = 5
+#: The width of the tables' cells, in pixels, and its limits in degrees.
+_CELL_PX = 0.8
+_CELL_LIMITS_DEG = (0.6, 1.2)
+#: The tables hold bytes, which keeps them in the processor's cache. So many steps make a standard deviation.
+_STEPS_PER_DEVIATION = 10
+#: The screen is divided into this many blocks.
+_BLOCKS = 25
+#: Any direction that lies on no element of symmetry. The sector is the part of the sphere that is nearest to it.
+_INSIDE = np.array([0.21, 0.37, 0.9])
+
+
+class Explained(NamedTuple):
+    """How well their phases explain n patterns.
+
+    Attributes:
+        fraction: float32 (n,): the part of the power in the band profiles that is the phase's own. Noise can raise it
+            above 1.
+        error: float32 (n,): the standard deviation that noise gives it if the phase is right.
+    """
+
+    fraction: Array
+    error: Array
+
+
+class _Table(NamedTuple):
+    """A phase's functions, which are orthonormal on the sphere.
+
+    Attributes:
+        cube: Its cells hold the place in `values` of their direction's functions.
+        values: int8, flat: the `_FUNCTIONS` values of each direction of one sector.
+    """
+
+    cube: Cube
+    values: Array
+
+
+class BandProfiles:
+    """Measures one detector's patterns. Several threads may call it at once.
+
+    Args:
+        masters: The master pattern of each phase.
+        detector: The geometry, in the shape of the patterns.
+        mask: bool (rows, columns), True for the pixels to use.
+    """
+
+    def __init__(self, masters: Sequence[MasterPattern], detector: Detector, mask: Array) -> None:
+        self._masters = masters
+        self._detector = detector
+        self._tables: dict[int, _Table] = {}
+        self._tabulating = threading.Lock()
+        rows, cols = np.nonzero(mask)
+        # Going along strips, down each short column in turn, makes the blocks about square.
+        in_strips = np.lexsort((rows, cols, rows // max(round((len(rows) / _BLOCKS) ** 0.5), 1)))
+        self._numbers = np.flatnonzero(mask)[in_strips].astype(np.int32)
+        self._points = aligned_zeros(3, LANES * ceil_div(len(rows), LANES))
+        self._points[:, : len(rows)] = (detector.screen_points() @ detector.to_sample().T)[mask][in_strips].T
+
+    def __call__(self, queries: Array, phases: Array, orientations: Array, pc_shifts: Array | None) -> Explained:
+        """Measure prepared patterns (n, rows, columns) that have these phases (n,) and quaternions (n, 4).
+
+        `pc_shifts` is as for `Refiner`. A pattern of the phase −1 gets NaN.
+        """
+        count = len(queries)
+        vectors = np.ascontiguousarray(queries).reshape(count, math.prod(queries.shape[1:]))
+        orientations = np.ascontiguousarray(orientations, float)
+        shifts = np.zeros((count, 3), np.float32)
+        if pc_shifts is not None:
+            shifts[:] = np.einsum("ij,nj->ni", self._detector.to_sample(), self._detector.point_shifts(pc_shifts))
+        powers = np.full((count, 3), np.nan)
+        for number in np.unique(phases[phases >= 0]).tolist():
+            table = self._table(number)
+            rows = np.flatnonzero(phases == number)
+
+            def measure(span: slice, table: _Table = table, rows: Array = rows) -> None:
+                work = _Work.of(self._points.shape[1])
+                _measure(table, self._numbers, self._points, vectors, rows[span], shifts, orientations, work, powers)
+
+            for_spans(measure, len(rows), 256)
+        return _explained(*powers.T)
+
+    def _table(self, phase: int) -> _Table:
+        with self._tabulating:
+            if phase not in self._tables:
+                self._tables[phase] = _tabulate(self._masters[phase], self._detector.pixel_deg())
+            return self._tables[phase]
+
+
+def _explained(own: Array, other: Array, noise: Array) -> Explained:
+    """From the powers (n,) in the phase's own functions and in the others, and the noise's power in one function."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        own = np.maximum(own, noise)
+        whole = own + np.maximum(other, 0)
+        error = math.sqrt(2 * (_FUNCTIONS - _OWN)) * noise / whole
+        return Explained((1 - other / whole).astype(np.float32), error.astype(np.float32))
+
+
+def _tabulate(master: MasterPattern, pixel_deg: float) -> _Table:
+    cube, directions, areas = _sector(master.phase, float(np.clip(_CELL_PX * pixel_deg, *_CELL_LIMITS_DEG)))
+    weights = np.sqrt(areas / areas.sum())[:, None]
+
+    def centred(values: Array) -> Array:
+        return values - np.average(values, axis=0, weights=areas)
+
+    sides = [directions] if master.phase.is_centrosymmetric else [directions, -directions]
+    blurs = centred(
+        np.column_stack([blurred_along(master, px * pixel_deg, np.array(sides)).mean(axis=0) for px in _BLURS_PX])
+    )
+    bands = blurs[:, 0] - blurs[:, -1]
+    step = math.radians(max(_BUMP_DEG * math.sqrt(20 / (master.voltage_kv or 20)), pixel_deg / 2))
+    families = _main_families(master.phase, directions, bands * areas, step)
+    parts = [_bumps(directions, normals, step) for normals in families]
+    bumps, widenings = (centred(np.hstack(own)) for own in zip(*parts, strict=True))
+    # A lower voltage widens every band's profile, and a camera's tone curve adds the square.
+    profiles = np.linalg.lstsq(weights * bumps, weights[:, 0] * bands, rcond=1e-3)[0]
+    functions = np.column_stack([bands, blurs[:, 1:], centred(bands**2), widenings @ profiles, bumps])
+    orthonormal = np.linalg.qr(weights * functions)[0] / weights
+    values = aligned_zeros(len(directions), _FUNCTIONS, dtype=np.int8)
+    values[:, : orthonormal.shape[1]] = np.clip(np.rint(_STEPS_PER_DEVIATION * orthonormal), -127, 127)
+    return _Table(cube, values.reshape(-1))
+
+
+def _sector(phase: Phase, cell_deg: float) -> tuple[Cube, Array, Array]:
+    """A cube whose cells point to those of one sector; and the directions (cells, 3) and areas (cells,) of those."""
+    side = math.ceil(2 / math.radians(cell_deg))
+    nodes = (np.arange(side) + 0.5) * 2 / side - 1
+    face = np.stack(np.broadcast_arrays(nodes, nodes[:, None], 1.0), axis=-1).reshape(-1, 3)
+    is_cubic = phase.laue_class in ("m-3", "m-3m")
+    points = np.concatenate([np.roll(face, axis, axis=-1) for axis in range(1 if is_cubic else 3)])
+    operations = matrices_from_quaternions(phase.laue_symmetry)
+    operations = np.concatenate([operations, -operations])
+    folded = np.einsum("nij,nj->ni", operations[(points @ (_INSIDE @ operations).T).argmax(axis=1)], points)
+
+    axis = (np.abs(folded).argmax(axis=1) + 1) % 3
+    on_face = np.take_along_axis(folded, (np.arange(3) + axis[:, None]) % 3, axis=1)
+    col, row = np.clip(((on_face[:, :2] / on_face[:, 2:] + 1) * side / 2).astype(int), 0, side - 1).T
+    cells, places = np.unique((axis * (not is_cubic) * side + row) * side + col, return_inverse=True)
+    areas = np.bincount(places, np.linalg.norm(points, axis=1) ** -3)
+    return Cube(places.astype(np.int64) * _FUNCTIONS, side, side**2 * (not is_cubic), 0), unit(points[cells]), areas
+
+
+def _main_families(phase: Phase, directions: Array, bands: Array, step: float) -> list[Array]:
+    """The unit normals (planes, 3) of the families that get a profile. `bands` is weighted by the directions' areas."""
+    reach = range(-_LARGEST_INDEX, _LARGEST_INDEX + 1)
+    indices = np.array([hkl for hkl in itertools.product(reach, repeat=3) if hkl > (0, 0, 0) and math.gcd(*hkl) == 1])
+    vectors = indices @ np.linalg.inv(phase.basis)
+    left = unit(vectors[np.argsort(np.linalg.norm(vectors, axis=1).round(9), kind="stable")])
+    operations = phase.point_operations
+    families: list[Array] = []
+    while len(left) and sum(map(len, families)) < _TRIED_PLANES * max(len(operations) / 16, 1):
+        normals = operations @ left[0]
+        families.append(normals[~np.tril(np.abs(normals @ normals.T) > 1 - 1e-8, -1).any(axis=1)])
+        left = left[np.abs(left @ normals.T).max(axis=1) < 1 - 1e-6]
+
+    def strength(normals: Array) -> float:
+        places = np.abs(directions @ normals.T) / step
+        cell, _ = np.nonzero(places < _BUMPS)
+        return float(np.square(np.bincount(places[places < _BUMPS].astype(int), bands[cell])).sum() / len(normals))
+
+    rest = sorted(families[_WIDEST_FAMILIES:], key=strength, reverse=True)
+    return [*families[:_WIDEST_FAMILIES], *rest][: (_FUNCTIONS - _OWN) // _BUMPS]
+
+
+def _bumps(directions: Array, normals: Array, step: float) -> tuple[Array, Array]:
+    """The bumps (cells, `_BUMPS`) across a family's bands, and what stretching each from its plane adds to it."""
+    places = np.abs(directions @ normals.T)[:, :, None].astype(np.float32) / np.float32(step)
+    offsets = places - np.arange(_BUMPS, dtype=np.float32)
+    bumps = np.exp(-np.minimum(offsets**2, 30))
+    return bumps.sum(axis=1), (places * offsets * bumps).sum(axis=1)
+
+
+class _Work(NamedTuple):
+    """Room for one pattern.
+
+    Attributes:
+        matrix: float32 (3, 3): its orientation.
+        places: For `locate`.
+        numbers: For `locate`.
+        starts: int32 (slots,): where each pixel's functions start in the table.
+        measured: float32 (slots,): its pixels.
+        simulated: float32 (slots,): the first function at those.
+        sums: float32 (2 × `_FUNCTIONS`,): each function's sum over the blocks, and then its sum of squares.
+    """
+
+    matrix: Array
+    places: Array
+    numbers: Array
+    starts: Array
+    measured: Array
+    simulated: Array
+    sums: Array
+
+    @classmethod
+    def of(cls, slots: int) -> "_Work":
+        numbers, starts = (aligned_zeros(size, dtype=np.int32) for size in (TILE, slots))
+        floats = (aligned_zeros(size) for size in (slots, slots, 2 * _FUNCTIONS))
+        return cls(np.empty((3, 3), np.float32), aligned_zeros(3 * TILE), numbers, starts, *floats)
+
+
+@inner_kernel
+def _measure(
+    table: _Table,
+    pixels: Array,
+    points: Array,
+    queries: Array,
+    rows: Array,
+    shifts: Array,
+    orientations: Array,
+    work: _Work,
+    powers: Array,
+) -> None:
+    """Fill some `rows` of `powers` (n, 3) with the arguments of `_explained`."""
+    for row in rows:
+        fill_matrix(row_of(orientations, row), work.matrix)
+        _look_up(table, pixels, points, queries[row], shifts[row], work)
+        product = _subtract_first(work.measured, work.simulated)
+        _sum_blocks(table.values, len(pixels), work)
+        own, other, noise = product * product, 0.0, 0.0
+        for function in range(1, _FUNCTIONS):
+            square = np.float64(work.sums[function]) ** 2
+            between = (square - work.sums[_FUNCTIONS + function]) * _BLOCKS / (_BLOCKS - 1)
+            if function < _OWN:
+                own += between
+            else:
+                other += between
+                noise += (square - between) / (_FUNCTIONS - _OWN)
+        powers[row, 0], powers[row, 1], powers[row, 2] = own, other, noise
+
+
+@inner_kernel
+def _look_up(table: _Table, pixels: Array, points: Array, query: Array, shift: Array, work: _Work) -> None:
+    """Fill in `starts`, `measured` and `simulated`, for the orientation in `matrix`."""
+    cube, values = table
+    matrix, places, numbers, starts, measured, simulated, _ = work
+    xs, ys, zs = points[0], points[1], points[2]
+    (m00, m01, m02), (m10, m11, m12), (m20, m21, m22) = matrix
+    for first in range(0, len(pixels), TILE):
+        size = min(TILE, len(pixels) - first)
+        for at in range(0, size, LANES):
+            a, b, c = load(xs, first + at) + shift[0], load(ys, first + at) + shift[1], load(zs, first + at) + shift[2]
+            x, y, z = a * m00 + b * m01 + c * m02, a * m10 + b * m11 + c * m12, a * m20 + b * m21 + c * m22
+            locate(cube, x, y, z, at, places, numbers)
+        for at in range(size):
+            slot, start = np.uint64(first + at), cube.cells[np.uint32(numbers[at])]
+            starts[slot] = start
+            simulated[slot] = values[np.uint32(start)]
+            measured[slot] = query[np.uint32(pixels[slot])]
+
+
+@inner_kernel
+def _subtract_first(measured: Array, simulated: Array) -> float:
+    """Take the first function out of a pattern, since in one view it overlaps the rest. Return their product."""
+    products = squares = zeros()
+    for at in range(0, len(measured), LANES):
+        products += load(measured, at) * load(simulated, at)
+        squares += load(simulated, at) * load(simulated, at)
+    amplitude = total(products) / total(squares)
+    for at in range(0, len(measured), LANES):
+        store(measured, at, load(measured, at) - load(simulated, at) * amplitude)
+    return float(total(products))
+
+
+@inner_kernel
+def _sum_blocks(values: Array, count: int, work: _Work) -> None:
+    """Fill in `sums`, from the products of the functions with the first `count` of `measured`."""
+    starts, measured, sums = work.starts, work.measured, work.sums
+    for at in range(len(sums)):
+        sums[at] = 0
+    for block in range(_BLOCKS):
+        a = b = c = zeros()
+        for at in range(block * count // _BLOCKS, (block + 1) * count // _BLOCKS):
+            start = np.int64(starts[np.uint64(at)])
+            a += repeat(measured, at) * load_as_floats(values, start)
+            b += repeat(measured, at) * load_as_floats(values, start + LANES)
+            c += repeat(measured, at) * load_as_floats(values, start + 2 * LANES)
+        for at, part in ((0, a), (LANES, b), (2 * LANES, c)):
+            store(sums, at, load(sums, at) + part)
+            store(sums, _FUNCTIONS + at, load(sums, _FUNCTIONS + at) + part * part)
