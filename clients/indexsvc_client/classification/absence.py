@@ -12,10 +12,10 @@ from indexsvc.arrays import Array
 from indexsvc.search.request import chance_level
 
 #: A pattern is as likely to be of its phase as of another if that explains this much of its band profiles. Real
-#: patterns of the right phase have 0.9 to 1, and related lattices 0.5 to 0.82.
-_LEAST_EXPLAINED = 0.86
+#: patterns of the right phase have 0.93 to 1, and related lattices 0.5 to 0.86.
+_LEAST_EXPLAINED = 0.885
 #: The usual values lie this far to either side of that, and scatter by this much without any noise.
-_HALF_GAP = 0.1
+_HALF_GAP = 0.09
 _SCATTER = 0.04
 #: The fraction of a phase's points that is expected to be of another, before any is seen.
 _USUAL_SHARE = 0.1

@@ -11,7 +11,7 @@ from block to block, and so they drop out, however smooth they are.
 import itertools
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +24,11 @@ from indexsvc.crystal.kernels import fill_matrix, row_of
 from indexsvc.forward import Detector, MasterPattern
 from indexsvc.forward.cube import TILE, Cube, locate
 from indexsvc.forward.gradients import blurred_along
+from indexsvc_client.camera import Camera, seen_points
 
 #: The number of functions. The first `_OWN` of them span what the phase itself can look like.
 _FUNCTIONS = 3 * LANES
-_OWN = 6
+_OWN = 7
 #: The σ of the master pattern's blurs, in pixels. Together they stand for any blur and any high-pass filter.
 _BLURS_PX = (0.4, 0.9, 1.7, 3.2)
 #: A profile is a sum of this many bumps, which are this far apart at 20 kV.
@@ -77,13 +78,16 @@ class BandProfiles:
     """Measures one detector's patterns. Several threads may call it at once.
 
     Args:
-        masters: The master pattern of each phase.
+        master_of: Gives a phase's master pattern, as the camera sees it.
         detector: The geometry, in the shape of the patterns.
         mask: bool (rows, columns), True for the pixels to use.
+        camera: The camera, for its distortion.
     """
 
-    def __init__(self, masters: Sequence[MasterPattern], detector: Detector, mask: Array) -> None:
-        self._masters = masters
+    def __init__(
+        self, master_of: Callable[[int], MasterPattern], detector: Detector, mask: Array, camera: Camera
+    ) -> None:
+        self._master_of = master_of
         self._detector = detector
         self._tables: dict[int, _Table] = {}
         self._tabulating = threading.Lock()
@@ -92,7 +96,7 @@ class BandProfiles:
         in_strips = np.lexsort((rows, cols, rows // max(round((len(rows) / _BLOCKS) ** 0.5), 1)))
         self._numbers = np.flatnonzero(mask)[in_strips].astype(np.int32)
         self._points = aligned_zeros(3, LANES * ceil_div(len(rows), LANES))
-        self._points[:, : len(rows)] = (detector.screen_points() @ detector.to_sample().T)[mask][in_strips].T
+        self._points[:, : len(rows)] = (seen_points(camera, detector) @ detector.to_sample().T)[mask][in_strips].T
 
     def __call__(self, queries: Array, phases: Array, orientations: Array, pc_shifts: Array | None) -> Explained:
         """Measure prepared patterns (n, rows, columns) that have these phases (n,) and quaternions (n, 4).
@@ -120,7 +124,7 @@ class BandProfiles:
     def _table(self, phase: int) -> _Table:
         with self._tabulating:
             if phase not in self._tables:
-                self._tables[phase] = _tabulate(self._masters[phase], self._detector.pixel_deg())
+                self._tables[phase] = _tabulate(self._master_of(phase), self._detector.pixel_deg())
             return self._tables[phase]
 
 
@@ -148,10 +152,13 @@ def _tabulate(master: MasterPattern, pixel_deg: float) -> _Table:
     step = math.radians(max(_BUMP_DEG * math.sqrt(20 / (master.voltage_kv or 20)), pixel_deg / 2))
     families = _main_families(master.phase, directions, bands * areas, step)
     parts = [_bumps(directions, normals, step) for normals in families]
-    bumps, widenings = (centred(np.hstack(own)) for own in zip(*parts, strict=True))
-    # A lower voltage widens every band's profile, and a camera's tone curve adds the square.
+    bumps, widenings = (centred(np.hstack(kind)) for kind in zip(*parts, strict=True))
     profiles = np.linalg.lstsq(weights * bumps, weights[:, 0] * bands, rcond=1e-3)[0]
-    functions = np.column_stack([bands, blurs[:, 1:], centred(bands**2), widenings @ profiles, bumps])
+    powers = np.square(profiles).reshape(-1, _BUMPS)
+    widths = np.repeat(powers @ np.arange(_BUMPS) / np.maximum(powers.sum(axis=1), 1e-30), _BUMPS)
+    # A tone curve adds the square. A voltage widens every band, and with heat it weakens wide ones against narrow ones.
+    own = [bands, blurs[:, 1:], centred(bands**2), widenings @ profiles, bumps @ (widths * profiles)]
+    functions = np.column_stack([*own, bumps[:, :-1]])  # The last of those functions has one bump's place.
     orthonormal = np.linalg.qr(weights * functions)[0] / weights
     values = aligned_zeros(len(directions), _FUNCTIONS, dtype=np.int8)
     values[:, : orthonormal.shape[1]] = np.clip(np.rint(_STEPS_PER_DEVIATION * orthonormal), -127, 127)
@@ -196,7 +203,7 @@ def _main_families(phase: Phase, directions: Array, bands: Array, step: float) -
         return float(np.square(np.bincount(places[places < _BUMPS].astype(int), bands[cell])).sum() / len(normals))
 
     rest = sorted(families[_WIDEST_FAMILIES:], key=strength, reverse=True)
-    return [*families[:_WIDEST_FAMILIES], *rest][: (_FUNCTIONS - _OWN) // _BUMPS]
+    return [*families[:_WIDEST_FAMILIES], *rest][: ceil_div(_FUNCTIONS - _OWN, _BUMPS)]
 
 
 def _bumps(directions: Array, normals: Array, step: float) -> tuple[Array, Array]:

@@ -41,6 +41,7 @@ class Refiner:
     Attributes:
         phases: The phases of the master patterns.
         pixel_blur_deg: The σ of the blur that a pixel gives.
+        seen: Gives a phase's master pattern with the camera's band widths and tone.
     """
 
     def __init__(
@@ -51,9 +52,9 @@ class Refiner:
         camera: Camera = IDEAL,
         highpass_px: float = 0,
     ) -> None:
-        self._seen = functools.cache(lambda phase: seen_master(camera, masters[phase]))
+        self.seen = functools.cache(lambda phase: seen_master(camera, masters[phase]))
         self._highpass_deg = 0 if camera.is_ideal else highpass_px * detector.pixel_deg()
-        self._filtered = functools.cache(lambda phase: without_broad_features(self._seen(phase), self._highpass_deg))
+        self._filtered = functools.cache(lambda phase: without_broad_features(self.seen(phase), self._highpass_deg))
         self._detector = detector
         self.phases = [master.phase for master in masters]
         self.pixel_blur_deg = PIXEL_BLUR * detector.pixel_deg()
@@ -70,7 +71,7 @@ class Refiner:
         key = phase, blur_deg, finely, is_filtered
         with self._tabulating:
             if key not in self._tables:
-                cube = Cube.of(self._filtered(phase) if is_filtered else self._seen(phase), blur_deg, finely)
+                cube = Cube.of(self._filtered(phase) if is_filtered else self.seen(phase), blur_deg, finely)
                 self._tables[key] = cube, cube.deviation()
             return self._tables[key]
 

@@ -21,7 +21,7 @@ class Explain(PatternStage):
         detector = setup.matcher.description.detector
         self._profiles = None
         if setup.settings.refine and detector:
-            self._profiles = BandProfiles(setup.matcher.masters, detector, setup.prepare.mask)
+            self._profiles = BandProfiles(setup.refiner.seen, detector, setup.prepare.mask, setup.matcher.camera)
 
     def __call__(self, work: PatternWork) -> Columns:
         """The columns for a batch; none without refinement."""

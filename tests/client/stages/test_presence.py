@@ -79,7 +79,7 @@ def test_indexed_noise_is_never_sure(nickel, rings):
 def test_a_noisy_point_follows_its_grain_and_a_clear_one_does_not():
     explained = np.repeat([1, 0.7], 20)
     error = np.full(40, 0.03)
-    explained[[0, 20]], error[[0, 20]] = 0.86, 0.15
+    explained[[0, 20]], error[[0, 20]] = 0.885, 0.15
     explained[1] = 0.65  # a precipitate with its matrix's orientation
     points = {"phase": np.zeros(40, int), "grain_id": np.repeat([0, 1], 20)}
     probability = other_phase_probability(points | {"explained": explained, "explained_error": error})
