@@ -74,7 +74,11 @@ class Screen:
     def of(cls, maps: ScreenMaps, noise: float) -> Self:
         """Encode a screen's maps."""
         rows, cols = maps.fixed.shape
-        return cls(shape=(rows, cols), noise=noise, encoded=base64.b64encode(np.array(maps, "<f2").tobytes()).decode())
+        return cls(
+            shape=(rows, cols),
+            noise=float(f"{noise:.3g}"),
+            encoded=base64.b64encode(np.array(maps, "<f2").tobytes()).decode(),
+        )
 
     def maps(self, shape: Shape) -> ScreenMaps:
         """The maps for patterns of this shape."""

@@ -13,6 +13,7 @@ from indexsvc_client.geometry.parameters import FILE_FACTOR, JUMPS, PARAMETERS, 
 from indexsvc_client.geometry.plane import tilt_from_travel
 from indexsvc_client.geometry.pooling import chi_square_of, chi_squares
 from indexsvc_client.geometry.scan_geometry import ScanGeometry, Seams
+from indexsvc_client.orientation.uncertainty import covariance_bound_deg
 
 #: The 95% bound, in degrees, of what the simulations' errors do to the orientation of a real grain at a given
 #: geometry, and to all grains alike. It was fitted to the real map's left half.
@@ -42,9 +43,13 @@ def with_kept_centre(stated: ScanGeometry, fit: CameraFit) -> ScanGeometry:
     """The stated geometry with a fit's camera. If the fit contradicts its centre, its bound allows for that."""
     geometry = with_camera(stated, fit)
     miss = np.subtract(fit.detector.pc, stated.detector.pc) + fit.solution.values[CENTRE]
-    if chi_squares(_covariance(fit)[None, CENTRE, CENTRE], miss[None])[0] < _WRONG_CENTRE_CHI_SQUARE:
+    covariance = _covariance(fit)[None, CENTRE, CENTRE]
+    if chi_squares(covariance, miss[None])[0] < _WRONG_CENTRE_CHI_SQUARE:
         return geometry
-    miss_deg = float(np.degrees(np.linalg.norm(fit.coupling[:, CENTRE] @ miss)))
+    coupling = fit.coupling[:, CENTRE]
+    miss_deg = float(
+        np.degrees(np.linalg.norm(coupling @ miss)) + covariance_bound_deg(coupling @ covariance @ coupling.T)[0]
+    )
     return replace(geometry, model_error_deg=geometry.model_error_deg + miss_deg)
 
 
