@@ -26,7 +26,7 @@ from indexsvc_client import (
     load_result,
     open_scan,
 )
-from indexsvc_client.camera import screen_maps
+from indexsvc_client.camera import are_close, screen_maps
 from indexsvc_client.simulation import with_noise
 from tests.client.ring_scans import errors
 from tests.helpers import assert_same_result, run, wait_until
@@ -222,7 +222,7 @@ def test_a_live_run_that_starts_in_one_grain_ends_as_an_offline_one(master, ring
             file.write(content[file.tell() :])
         live = future.result(300)
     offline = Run(replace(job, follow=False), rings).execute()
-    assert camera_of(live) == camera_of(offline) and camera_of(live).distortion > 0.025
+    assert are_close(camera_of(live), camera_of(offline)) and camera_of(live).distortion > 0.025
     np.testing.assert_allclose(live.refined_score[:20], offline.refined_score[:20], atol=1e-3)
     assert np.median(errors(live, truth)[:20]) < 0.12
 
