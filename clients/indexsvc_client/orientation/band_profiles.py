@@ -8,6 +8,7 @@ Only products between different blocks of the screen are counted. Noise, flaws o
 from block to block, and so they drop out, however smooth they are.
 """
 
+import functools
 import itertools
 import math
 import threading
@@ -45,6 +46,13 @@ _CELL_LIMITS_DEG = (0.6, 1.2)
 _STEPS_PER_DEVIATION = 10
 #: The screen is divided into this many blocks.
 _BLOCKS = 25
+#: From this significance on, every second pixel is enough.
+_CLEAR_SIGNIFICANCE = 15.5
+#: A view that is not wide holds few bands, so a simulation's errors average less. They add this much to the error for
+#: each time that its solid angle is smaller. The narrowest, such as a channelling pattern's, cannot be judged at all.
+_WIDE_VIEW_DEG = 55.0
+_NARROW_ERROR = 0.04
+_NARROWEST_VIEW_DEG = 30.0
 #: Any direction that lies on no element of symmetry. The sector is the part of the sphere that is nearest to it.
 _INSIDE = np.array([0.21, 0.37, 0.9])
 
@@ -55,7 +63,7 @@ class Explained(NamedTuple):
     Attributes:
         fraction: float32 (n,): the part of the power in the band profiles that is the phase's own. Noise can raise it
             above 1.
-        error: float32 (n,): the standard deviation that noise gives it if the phase is right.
+        error: float32 (n,): the standard deviation that noise and a narrow view give it, if the phase is right.
     """
 
     fraction: Array
@@ -91,17 +99,22 @@ class BandProfiles:
         self._detector = detector
         self._tables: dict[int, _Table] = {}
         self._tabulating = threading.Lock()
-        rows, cols = np.nonzero(mask)
-        # Going along strips, down each short column in turn, makes the blocks about square.
-        in_strips = np.lexsort((rows, cols, rows // max(round((len(rows) / _BLOCKS) ** 0.5), 1)))
-        self._numbers = np.flatnonzero(mask)[in_strips].astype(np.int32)
-        self._points = aligned_zeros(3, LANES * ceil_div(len(rows), LANES))
-        self._points[:, : len(rows)] = (seen_points(camera, detector) @ detector.to_sample().T)[mask][in_strips].T
+        self._view_deg = detector.pixel_deg() * math.sqrt(mask.sum())
+        points = seen_points(camera, detector) @ detector.to_sample().T
+        chequered = mask & (np.indices(mask.shape).sum(axis=0) % 2 == 0)
+        self._all, self._half = (_in_blocks(used, points) for used in (mask, chequered))
 
-    def __call__(self, queries: Array, phases: Array, orientations: Array, pc_shifts: Array | None) -> Explained:
-        """Measure prepared patterns (n, rows, columns) that have these phases (n,) and quaternions (n, 4).
+    def __call__(
+        self, queries: Array, phases: Array, orientations: Array, pc_shifts: Array | None, significance: Array
+    ) -> Explained:
+        """Measure some patterns. One with no phase gets NaN, and so do all in a very narrow view.
 
-        `pc_shifts` is as for `Refiner`. A pattern of the phase −1 gets NaN.
+        Args:
+            queries: Prepared patterns (n, rows, columns).
+            phases: Their phase numbers (n,). −1 is none.
+            orientations: Their quaternions (n, 4).
+            pc_shifts: As for `Refiner`.
+            significance: The significance (n,) of their matches.
         """
         count = len(queries)
         vectors = np.ascontiguousarray(queries).reshape(count, math.prod(queries.shape[1:]))
@@ -110,22 +123,37 @@ class BandProfiles:
         if pc_shifts is not None:
             shifts[:] = np.einsum("ij,nj->ni", self._detector.to_sample(), self._detector.point_shifts(pc_shifts))
         powers = np.full((count, 3), np.nan)
-        for number in np.unique(phases[phases >= 0]).tolist():
-            table = self._table(number)
-            rows = np.flatnonzero(phases == number)
 
-            def measure(span: slice, table: _Table = table, rows: Array = rows) -> None:
-                work = _Work.of(self._points.shape[1])
-                _measure(table, self._numbers, self._points, vectors, rows[span], shifts, orientations, work, powers)
+        def measure(table: _Table, pixels: Array, points: Array, rows: Array, span: slice) -> None:
+            work = _Work.of(points.shape[1])
+            _measure(table, pixels, points, vectors, rows[span], shifts, orientations, work, powers)
 
-            for_spans(measure, len(rows), 256)
-        return _explained(*powers.T)
+        is_clear = significance >= _CLEAR_SIGNIFICANCE
+        is_judged = (phases >= 0) & (self._view_deg >= _NARROWEST_VIEW_DEG)
+        for number in np.unique(phases[is_judged]).tolist():
+            for used, chosen in ((self._half, is_clear), (self._all, ~is_clear)):
+                rows = np.flatnonzero((phases == number) & chosen)
+                if len(rows):
+                    for_spans(functools.partial(measure, self._table(number), *used, rows), len(rows), 256)
+        fraction, error = _explained(*powers.T)
+        of_view = _NARROW_ERROR * max((_WIDE_VIEW_DEG / self._view_deg) ** 2 - 1, 0)
+        return Explained(fraction, np.hypot(error, np.float32(of_view)))
 
     def _table(self, phase: int) -> _Table:
         with self._tabulating:
             if phase not in self._tables:
                 self._tables[phase] = _tabulate(self._master_of(phase), self._detector.pixel_deg())
             return self._tables[phase]
+
+
+def _in_blocks(mask: Array, points: Array) -> tuple[Array, Array]:
+    """The numbers (pixels,) of a mask's pixels, block by block, and their `points` as float32 (3, slots)."""
+    rows, cols = np.nonzero(mask)
+    # Going along strips, down each short column in turn, makes the blocks about square.
+    in_strips = np.lexsort((rows, cols, rows * math.isqrt(_BLOCKS) // len(mask)))
+    arranged = aligned_zeros(3, LANES * ceil_div(len(rows), LANES))
+    arranged[:, : len(rows)] = points[mask][in_strips].T
+    return np.flatnonzero(mask)[in_strips].astype(np.int32), arranged
 
 
 def _explained(own: Array, other: Array, noise: Array) -> Explained:

@@ -18,7 +18,7 @@ _SHARED = 0.1
 
 def phase_findings(points: Columns, record: RunRecord) -> Iterator[Finding]:
     """What the points of a refined run say of its phases. They may be a sample of a map that is still growing."""
-    if "explained" in points and np.isfinite(points["explained"]).any():
+    if "explained" in points:
         names = [phase.name for phase in record.dictionary.phases]
         yield from _other_phases(points, names)
         yield from _alike_phases(points, names)

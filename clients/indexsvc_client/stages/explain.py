@@ -10,7 +10,7 @@ from indexsvc_client.stages.stage import PatternStage, PatternWork
 class Explain(PatternStage):
     """Compares the profiles of each refined pattern's bands with those of its phase."""
 
-    reads = ("phase", "euler_rad")
+    reads = ("phase", "euler_rad", "significance")
     writes = (
         Column("explained", "Band profiles explained", form="{:.0%}"),
         Column("explained_error", "Noise of the band profiles explained", form=""),
@@ -28,5 +28,6 @@ class Explain(PatternStage):
         if self._profiles is None:
             return {}
         orientations = quaternions_from_euler(work.columns["euler_rad"])
-        explained = self._profiles(work.queries.prepared, work.columns["phase"], orientations, work.pc_shifts)
+        phase, significance = work.columns["phase"], work.columns["significance"]
+        explained = self._profiles(work.queries.prepared, phase, orientations, work.pc_shifts, significance)
         return {"explained": explained.fraction, "explained_error": explained.error}
