@@ -1,6 +1,7 @@
 """The probability that an indexed point is something else: a phase that was not given, or a match by chance.
 
-One pattern often cannot tell. So each point's prior comes from the other points of its grain, and of its phase.
+One pattern often cannot tell. So each point's prior comes from the other points of its grain, from those that
+match about as well, and from all of its phase.
 """
 
 from collections.abc import Mapping
@@ -12,7 +13,7 @@ from indexsvc.arrays import Array
 from indexsvc.search.request import chance_level
 
 #: A pattern is as likely to be of its phase as of another if that explains this much of its band profiles. Real
-#: patterns of the right phase have 0.93 to 1, and related lattices 0.5 to 0.86.
+#: patterns of the right phase have 0.92 to 1, and related lattices 0.5 to 0.86.
 _LEAST_EXPLAINED = 0.885
 #: The usual values lie this far to either side of that, and scatter by this much without any noise.
 _HALF_GAP = 0.09
@@ -22,6 +23,8 @@ _USUAL_SHARE = 0.1
 #: However pure its grain or its phase, a point's prior stays this far from 0 and 1.
 _LEAST_PRIOR = 0.01
 _ROUNDS = 12
+#: Points are of a kind if their figures agree to within about this factor.
+_KIND_FACTOR = 1.5
 
 #: The search accepts this many patterns of an unrelated crystal for each that it rejects, and this many of noise.
 _PASSED_BANDS = 0.12
@@ -41,7 +44,7 @@ def other_phase_probability(points: Mapping[str, Array]) -> Array:
     """The probability (points,) that a pattern's bands are those of a phase that was not given.
 
     Args:
-        points: The columns "phase", "explained" and "explained_error", and if the grains are known "grain_id".
+        points: The columns of refined points. Their "grain_id" is used if it is there.
 
     Returns:
         NaN where a point has no `explained`.
@@ -52,13 +55,24 @@ def other_phase_probability(points: Mapping[str, Array]) -> Array:
     log_odds = 2 * _HALF_GAP * (_LEAST_EXPLAINED - points["explained"][judged]) / variance
     phase = points["phase"][judged]
     grain = points["grain_id"][judged] if "grain_id" in points else np.full(len(judged), -1)
+    kind = _kinds(phase, *(points[name][judged] for name in ("significance", "refined_score", "pattern_quality")))
 
     posterior = expit(log_odds)
     for _ in range(_ROUNDS):
-        prior = _mean_of_others(posterior, grain, _mean_of_others(posterior, phase, _USUAL_SHARE))
+        prior: Array | float = _USUAL_SHARE
+        for groups in (phase, kind, grain):
+            prior = _mean_of_others(posterior, groups, prior)
         posterior = expit(log_odds + logit(np.clip(prior, _LEAST_PRIOR, 1 - _LEAST_PRIOR)))
     probability[judged] = posterior
     return probability
+
+
+def _kinds(phase: Array, significance: Array, score: Array, quality: Array) -> Array:
+    """A number (n,) that points of one phase share if they match about as well, and leave about as much unmatched."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        figures = significance, quality / np.square(score)
+        steps = [np.log(np.fmin(np.fmax(figure, 0.5), 30)) // np.log(_KIND_FACTOR) for figure in figures]
+    return np.ravel_multi_index((phase, *(step.astype(int) + 2 for step in steps)), (phase.max(initial=0) + 1, 16, 16))
 
 
 def _mean_of_others(values: Array, groups: Array, usual: Array | float) -> Array:

@@ -14,6 +14,7 @@ class Presence(MapStage):
         "phase",
         "significance",
         "pattern_quality",
+        "refined_score",
         "grain_id",
         "probability",
         "variant_probability",

@@ -12,6 +12,7 @@ from indexsvc_client.classification.absence import chance_probability, other_pha
 from indexsvc_client.simulation import camera_background, expose, with_noise
 from tests.helpers import run
 from tests.oracles import NICKEL_SCAN, kikuchipy_binned, random_orientations, shared
+from tests.real_map import superalloy
 
 DETECTOR = Detector((60, 60), (0.45, 0.25, 0.5))
 GIVEN = Settings(geometry=Geometry(fit=False, pc=DETECTOR.pc), audit=0)
@@ -82,6 +83,7 @@ def test_a_noisy_point_follows_its_grain_and_a_clear_one_does_not():
     explained[[0, 20]], error[[0, 20]] = 0.885, 0.15
     explained[1] = 0.65  # a precipitate with its matrix's orientation
     points = {"phase": np.zeros(40, int), "grain_id": np.repeat([0, 1], 20)}
+    points |= {"significance": np.full(40, 12), "refined_score": np.full(40, 0.4), "pattern_quality": np.full(40, 0.1)}
     probability = other_phase_probability(points | {"explained": explained, "explained_error": error})
     assert np.flatnonzero(probability > 0.5).tolist() == [1, *range(20, 40)]
 
@@ -126,3 +128,13 @@ def test_real_nickel_is_not_silicon(tmp_path, phase, is_right, live):
     run("index", NICKEL_SCAN, "--phase", master, "--out", tmp_path / "r.h5", "--no-pictures", *live)
     result = load_result(tmp_path / "r.h5")
     assert ((result.probability >= 0.5) == is_right).all() and (result.verdict != "unsound") == is_right
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("phase", "is_right"), [("nickel", True), ("silicon", False)])
+def test_the_real_superalloy_is_not_silicon_though_both_master_patterns_have_another_voltage(phase, is_right):
+    scan = superalloy(shared("real/superalloy"), slice(0, 60), slice(120, 180))[::2, ::2]
+    with embed_phases(library(phase)) as searcher:
+        result = index_scan(scan, searcher, Settings(audit=0))
+    assert np.mean((result.probability >= 0.5) == is_right) >= 0.95
+    assert ("wrong_phase" in codes(result), result.verdict == "unsound") == (not is_right, not is_right)
