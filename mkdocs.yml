@@ -59,6 +59,7 @@ nav:
       - usage.md
       - partial.md
       - geometry.md
+      - camera.md
       - hard-samples.md
       - channelling.md
       - masters.md

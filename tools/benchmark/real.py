@@ -1,6 +1,6 @@
 """Real patterns, which have no true orientations: each check holds one result against another that it did not see.
 
-The constants of the bounds were fitted to the left half of the superalloy map, so its right half is their test.
+The constants of the bounds were set on the left half of the superalloy map, so its right half is their test.
 """
 
 import itertools
@@ -36,6 +36,12 @@ _SINGLE_PATTERNS = {
     "real/iron-white-is-zero/Fe_pattern_1.tif": "ferrite",
     "silicon/si_in.h5": "Si",
 }
+#: Real patterns, each with its phase and the centre that its source gives or that `calibrate` finds at 120 pixels.
+_KNOWN_CENTRES = {
+    "silicon/si_in.h5": ("silicon", (0.5195, 0.1551, 0.4866)),
+    "real/iron-white-is-zero/Fe_pattern_1.tif": ("ferrite", (0.487, 0.453, 0.568)),
+    "real/cementite/fe3c_2.tif": ("cementite", (0.4821, 0.3904, 0.5834)),
+}
 
 _Index: TypeAlias = Callable[..., IndexResult]
 
@@ -58,6 +64,7 @@ def run(work: Workspace) -> None:
         _screen_halves(index, patterns, whole)
         _noise(index, patterns, whole)
         _single_nickel(index)
+    _known_centres(work, work.data)
     _silicon(work, work.data)
     _voltages(work, work.data, whole)
 
@@ -174,6 +181,20 @@ def _single_nickel(index: _Index) -> None:
         misses = np.concatenate([_apart_deg(result, own) for result, own in zip(results, stored, strict=True)])
         bounds = np.concatenate([result.error_deg for result in results])
         table.row(name, np.sum(misses <= bounds), f"{misses.max():.2f}", f"{bounds.min():.2f} to {bounds.max():.2f}")
+
+
+def _known_centres(work: Workspace, data: Path) -> None:
+    table = Table("One pattern", "Centre", "From the known one", "From the orientation at that centre, °", "Bound, °")
+    for path, (phase, known) in _KNOWN_CENTRES.items():
+        with embed_phases(work.library_master(phase), grid=work.grid) as searcher:
+            kept, *fits = (
+                Run(Job(data / path, settings=Settings(geometry=geometry)), searcher).execute()
+                for geometry in (Geometry(pc=known, fit=False), Geometry(), Geometry(pc=known))
+            )
+        for name, fit in zip(("none", "stated"), fits, strict=True):
+            assert fit.detector is not None
+            miss = f"{np.abs(np.subtract(fit.detector.pc, known)).max():.3f}"
+            table.row(phase, name, miss, *decimals([_apart_deg(fit, kept.orientations)[0], fit.error_deg[0]], 2))
 
 
 def _silicon(work: Workspace, data: Path) -> None:

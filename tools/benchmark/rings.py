@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from indexsvc.arrays import Array
-from indexsvc.crystal import misorientation_deg, quaternions_from_euler
 from indexsvc.dictionary import Dictionary, build_dictionary, build_ring_dictionary
 from indexsvc.forward import Detector, MasterPattern, circular_mask
 from indexsvc_client import (
@@ -17,9 +16,7 @@ from indexsvc_client import (
     Settings,
     connect,
     embed,
-    embed_phases,
     index_scan,
-    open_scan,
 )
 from indexsvc_client.simulation import (
     Microstructure,
@@ -30,7 +27,7 @@ from indexsvc_client.simulation import (
     random_orientations,
     with_noise,
 )
-from tests.oracles import NICKEL_SCAN, kikuchipy_binned, stored_nickel_euler
+from tests.oracles import kikuchipy_binned
 from tools.benchmark.measuring import serving
 from tools.benchmark.patterns import errors_deg
 from tools.benchmark.tables import Table, decimals
@@ -41,12 +38,6 @@ _POINTS = _MAP_SHAPE[0] * _MAP_SHAPE[1]
 _SCREENS = {"square": (60, 60), "oblong": (60, 80), "round": (60, 60)}
 _DISTANCES = (0.4, 0.7, 1.0)
 _ACCURACY = ("Within 1°", "Median error, °", "Covered", "Centre off by")
-#: Real patterns, each with its phase and the centre that its source gives or that `calibrate` finds at 120 pixels.
-_REAL = {
-    "silicon/si_in.h5": ("silicon", (0.5195, 0.1551, 0.4866)),
-    "real/iron-white-is-zero/Fe_pattern_1.tif": ("ferrite", (0.487, 0.453, 0.568)),
-    "real/cementite/fe3c_2.tif": ("cementite", (0.4821, 0.3904, 0.5834)),
-}
 
 
 def run(work: Workspace) -> None:
@@ -59,7 +50,6 @@ def run(work: Workspace) -> None:
         with embed(fixed) as searcher:
             _weak_patterns(master, client, searcher)
             _classes(master, client, searcher)
-        _real_patterns(work, client)
 
 
 def _build(work: Workspace, master: MasterPattern) -> tuple[Dictionary, Dictionary]:
@@ -146,29 +136,3 @@ def _classes(master: MasterPattern, rings: Searcher, fixed: Searcher) -> None:
             figure for found in classes for figure in precision_and_recall(found == kind, scan.true_class == kind)
         ]
         table.row(kind.label, *decimals(figures))
-
-
-def _real_patterns(work: Workspace, nickel: Searcher) -> None:
-    table = Table("Real patterns, no centre given", "Fitted centre", "From the known one", "Largest error, °")
-
-    def row(name: str, result: IndexResult, known: tuple[float, ...], largest_error: str = "") -> None:
-        assert result.detector is not None
-        pc = result.detector.pc
-        table.row(name, ", ".join(decimals(pc)), f"{np.abs(np.subtract(pc, known)).max():.3f}", largest_error)
-
-    with open_scan(NICKEL_SCAN) as scan:
-        del scan.metadata.geometry["pc"]
-        scan.metadata.centres = None
-        result = index_scan(scan, nickel)
-    stored = quaternions_from_euler(stored_nickel_euler())
-    row(
-        "nickel",
-        result,
-        NICKEL_PC,
-        f"{misorientation_deg(result.orientations, stored, result.phases[0].symmetry).max():.2f}",
-    )
-    if work.data is None:
-        return
-    for path, (phase, known) in _REAL.items():
-        with embed_phases(work.library_master(phase), grid=work.grid) as searcher:
-            row(phase, index_scan(work.data / path, searcher), known)

@@ -1,5 +1,6 @@
 """From a fit of the camera to a scan's geometry, with the bounds of its errors and the tilt that its movement gives."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +17,10 @@ from indexsvc_client.geometry.scan_geometry import ScanGeometry, Seams
 from indexsvc_client.orientation.uncertainty import covariance_bound_deg
 
 #: The 95% bound, in degrees, of what the simulations' errors do to the orientation of a real grain at a given
-#: geometry, and to all grains alike. It was fitted to the real map's left half.
+#: geometry, and to all grains alike. Crops cannot show it, but one silicon crystal at three distances differs so much.
 _REAL_MODEL_ERROR_DEG = 0.3
+#: One real grain has no other to show its error. Single patterns lie up to about this far from their references.
+_ONE_GRAIN_ERROR_DEG = 1.3
 #: Simulated patterns have up to this misfit, from their interpolation alone. It does not move them.
 _HARMLESS_MISFIT = 0.05
 #: A stated centre that is kept counts as wrong if it lies this χ² from the fitted one.
@@ -75,10 +78,23 @@ def fitted_geometry(stated: ScanGeometry, fit: CameraFit) -> ScanGeometry:
         coupling=fit.coupling[:, CENTRE].tolist(),
         rotation_covariance=(to_rotations @ covariance @ to_rotations.T).tolist(),
     )
+    if len(fit.pool.sides) == 1 and fit.misfit.is_real and fit.camera.tone:
+        geometry = replace(
+            geometry, model_error_deg=math.hypot(geometry.model_error_deg, _one_grain_error_deg(geometry))
+        )
     if not values[SLOPES].any() or geometry.file_factor:
         return geometry
     travel = tilt_from_travel(geometry.detector, values[SLOPES].reshape(2, 3), fit.solution.covariance[SLOPES, SLOPES])
     return _with_tilt(geometry, *travel) if travel else geometry
+
+
+def _one_grain_error_deg(geometry: ScanGeometry) -> float:
+    """How far one real grain may be from the truth, beyond its fit's errors. A stated centre may be the right one."""
+    if geometry.stated_pc is None:
+        return _ONE_GRAIN_ERROR_DEG
+    assert geometry.coupling is not None
+    offset = np.subtract(geometry.detector.pc, geometry.stated_pc)
+    return min(math.degrees(np.linalg.norm(geometry.coupling @ offset)), _ONE_GRAIN_ERROR_DEG)
 
 
 def _covariance(fit: CameraFit) -> Array:

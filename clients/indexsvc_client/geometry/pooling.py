@@ -16,7 +16,7 @@ from indexsvc_client.geometry.camera_equations import CENTRE
 
 #: The variance of a gradient at unit curvature, if the residual is white noise.
 _WHITE_VARIANCE = 1.2
-#: That variance if the residual is a real pattern's misfit. It was fitted to the real map's left half.
+#: That variance if the residual is a real pattern's misfit. With it, bounds cover crops of the real map's left half.
 _MISFIT_VARIANCE = 12.0
 #: These two count for as many degrees of freedom, against what the patterns' own scatter shows.
 _PRIOR_FREEDOM = 12

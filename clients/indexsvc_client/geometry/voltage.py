@@ -10,8 +10,8 @@ from indexsvc_client.geometry.camera_fit import CameraFit
 from indexsvc_client.geometry.scan_geometry import ScanGeometry
 
 #: At the right voltage, bands are this fraction of the simulated width, plus the tone times the second number. A
-#: simulation averages over electrons that have lost energy, and a tone curve widens its bands. Both numbers were fitted
-#: to real patterns at 20 kV, and to EMsoft's.
+#: simulation averages over electrons that have lost energy, and a tone curve widens its bands. Both numbers suit
+#: real patterns at 20 kV, EMsoft's, and the real map if that was at 30 kV.
 _USUAL_WIDTH = 0.975
 _WIDTH_PER_TONE = 0.2
 #: Stretched bands fall short of a far voltage, by this fraction for each unit of the logarithm of their stretch.
