@@ -1,7 +1,7 @@
 """The probability that an indexed point is something else: a phase that was not given, or a match by chance.
 
-One pattern often cannot tell. So each point's prior comes from the other points of its grain, from those that
-match about as well, and from all of its phase.
+One pattern often cannot tell. So a grain's points are judged together, and their prior comes from the other grains:
+from the points that match about as well, and from all of the phase.
 """
 
 from collections.abc import Mapping
@@ -13,14 +13,14 @@ from indexsvc.arrays import Array
 from indexsvc.search.request import chance_level
 
 #: A pattern is as likely to be of its phase as of another if that explains this much of its band profiles. Real
-#: patterns of the right phase have 0.92 to 1, and related lattices 0.5 to 0.86.
+#: grains of the right phase have 0.87 to 1, and related lattices 0.5 to 0.86.
 _LEAST_EXPLAINED = 0.885
 #: The usual values lie this far to either side of that, and scatter by this much without any noise.
 _HALF_GAP = 0.09
 _SCATTER = 0.04
 #: The fraction of a phase's points that is expected to be of another, before any is seen.
 _USUAL_SHARE = 0.1
-#: However pure its grain or its phase, a point's prior stays this far from 0 and 1.
+#: However pure its grain or its phase, a point's prior stays this far from 0 and 1. A grain's may be less sure of 0.
 _LEAST_PRIOR = 0.01
 _ROUNDS = 12
 #: Points are of a kind if their figures agree to within about this factor.
@@ -51,20 +51,33 @@ def other_phase_probability(points: Mapping[str, Array]) -> Array:
     """
     probability = np.full(len(points["phase"]), np.nan)
     judged = np.flatnonzero((points["phase"] >= 0) & np.isfinite(points["explained"] + points["explained_error"]))
-    variance = _SCATTER**2 + np.square(points["explained_error"][judged], dtype=float)
-    log_odds = 2 * _HALF_GAP * (_LEAST_EXPLAINED - points["explained"][judged]) / variance
-    phase = points["phase"][judged]
+    explained, phase = points["explained"][judged], points["phase"][judged].astype(int)
+    noise = np.square(points["explained_error"][judged], dtype=float) + 1e-6
     grain = points["grain_id"][judged] if "grain_id" in points else np.full(len(judged), -1)
+    grain = np.unique(np.where(grain >= 0, grain, -1 - judged), return_inverse=True)[1]
     kind = _kinds(phase, *(points[name][judged] for name in ("significance", "refined_score", "pattern_quality")))
+
+    # A grain's points share the simulation's error, so together they are no surer than one pattern with no noise.
+    weights = 1 / (noise + _SCATTER**2)
+    mean = np.bincount(grain, weights * explained) / np.bincount(grain, weights)
+    own, of_grain = _log_odds(explained, noise), _log_odds(mean, 1 / np.bincount(grain, 1 / noise))[grain]
+    log_odds = np.clip(of_grain, own + logit(_LEAST_PRIOR), own - logit(_LEAST_PRIOR))
+    least_prior = np.minimum(_LEAST_PRIOR * np.bincount(grain)[grain], _USUAL_SHARE)
+    levels = [(groups, np.unique(groups * len(grain) + grain, return_inverse=True)[1]) for groups in (phase, kind)]
 
     posterior = expit(log_odds)
     for _ in range(_ROUNDS):
         prior: Array | float = _USUAL_SHARE
-        for groups in (phase, kind, grain):
-            prior = _mean_of_others(posterior, groups, prior)
-        posterior = expit(log_odds + logit(np.clip(prior, _LEAST_PRIOR, 1 - _LEAST_PRIOR)))
+        for groups, parts in levels:
+            prior = _mean_of_others(posterior, groups, parts, prior)
+        posterior = expit(log_odds + logit(np.clip(prior, least_prior, 1 - _LEAST_PRIOR)))
     probability[judged] = posterior
     return probability
+
+
+def _log_odds(explained: Array, noise_variance: Array) -> Array:
+    """How much likelier each `explained` is for another phase than for the right one, as a logarithm."""
+    return 2 * _HALF_GAP * (_LEAST_EXPLAINED - explained) / (_SCATTER**2 + noise_variance)
 
 
 def _kinds(phase: Array, significance: Array, score: Array, quality: Array) -> Array:
@@ -75,10 +88,10 @@ def _kinds(phase: Array, significance: Array, score: Array, quality: Array) -> A
     return np.ravel_multi_index((phase, *(step.astype(int) + 2 for step in steps)), (phase.max(initial=0) + 1, 16, 16))
 
 
-def _mean_of_others(values: Array, groups: Array, usual: Array | float) -> Array:
-    """The mean (n,) of the other values of each one's group, with `usual` as one more. The group −1 has no others."""
-    sums, counts = (np.bincount(groups + 1, weights)[groups + 1] for weights in (values, None))
-    return np.where(groups >= 0, (sums - values + usual) / counts, usual)
+def _mean_of_others(values: Array, groups: Array, parts: Array, usual: Array | float) -> Array:
+    """The mean (n,) of the values in each one's group but outside its own part of that, with `usual` as one more."""
+    sums, counts = (np.bincount(groups, each)[groups] - np.bincount(parts, each)[parts] for each in (values, None))
+    return (sums + usual) / (counts + 1)
 
 
 def chance_probability(points: Mapping[str, Array], entries: int) -> Array:

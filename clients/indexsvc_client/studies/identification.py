@@ -19,6 +19,7 @@ from indexsvc.forward import Detector
 from indexsvc.progress import Progress, silent
 from indexsvc_client.classification.absence import other_phase_probability
 from indexsvc_client.connection import Searcher
+from indexsvc_client.geometry.plane import grain_numbers
 from indexsvc_client.geometry.stated import Geometry
 from indexsvc_client.io.scans import Scan
 from indexsvc_client.matching import matcher_for_scan
@@ -276,7 +277,10 @@ def _judge(pipeline: Pipeline, row: Array, col: Array, patterns: Array) -> _Judg
 
     phase = np.full(len(patterns), -1)
     explained = {}
-    is_other = other_phase_probability(indexed) > 0.5
+    grain = np.full(len(patterns), -1)
+    found = indexed["phase"] >= 0
+    grain[found] = grain_numbers(orientations[found], indexed["phase"][found], refiner.phases)
+    is_other = other_phase_probability({**indexed, "grain_id": grain}) > 0.5
     for number in np.unique(indexed["phase"][indexed["phase"] >= 0]).tolist():
         # Beside the phase's own patterns there may be those of a related one that is missing.
         own = np.flatnonzero((indexed["phase"] == number) & ~is_other)

@@ -182,7 +182,7 @@ def test_a_corrected_tilt_is_still_reported_if_the_final_fit_fails(master, nicke
         raise GeometryError("It does not fit.")
 
     def end_with_no_fit(source, indexing):
-        monkeypatch.setattr(source.matcher, "fit_geometry", reject)
+        monkeypatch.setattr(indexing.pipeline.matcher, "fit_geometry", reject)
         return end(source, indexing)
 
     monkeypatch.setattr(LiveSource, "end", end_with_no_fit)

@@ -88,6 +88,17 @@ def test_a_noisy_point_follows_its_grain_and_a_clear_one_does_not():
     assert np.flatnonzero(probability > 0.5).tolist() == [1, *range(20, 40)]
 
 
+@pytest.mark.parametrize(("explained", "is_other"), [(0.87, False), (0.84, True)])
+@pytest.mark.parametrize("size", [3, 300])
+def test_the_points_of_one_grain_are_no_surer_than_one_clear_pattern(size, explained, is_other):
+    """The real nickel scan has a grain at 0.87 beside one at 0.93."""
+    points = {"phase": np.zeros(2 * size, int), "grain_id": np.repeat([0, 1], size)}
+    figures = {"significance": 17.0, "refined_score": 0.6, "pattern_quality": 0.4, "explained_error": 0.015}
+    points |= {name: np.full(2 * size, value) for name, value in figures.items()}
+    probability = other_phase_probability(points | {"explained": np.repeat([explained, 0.93], size)})
+    assert ((probability > 0.5) == np.repeat([is_other, False], size)).all()
+
+
 def test_a_weak_match_is_chance_only_among_many_that_were_rejected():
     def chance(rejected, quality):
         phase = np.repeat([0, -1], [10, rejected])
