@@ -203,7 +203,10 @@ def test_a_mask_keeps_a_flaw_of_the_screen_out(master, tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("case", "kv", "codes"),
-    [("voltage-30kv/30kV.h5oina", 30, []), ("tkd-off-axis/tkd-off-axis.h5oina", 20, ["master_for_reflection"])],
+    [
+        ("voltage-30kv/30kV.h5oina", 30, ["other_voltage"]),  # Its header says 30 kV, but its patterns are of 20 kV.
+        ("tkd-off-axis/tkd-off-axis.h5oina", 20, ["master_for_reflection"]),
+    ],
 )
 def test_the_reported_files(case, kv, codes, tmp_path):
     scan = shutil.copyfile(shared(f"cases/{case}"), tmp_path / "scan.h5oina")

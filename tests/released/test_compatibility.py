@@ -159,8 +159,15 @@ def test_runs_of_a_phase_that_had_another_fingerprint_are_resumed(tmp_path, monk
         with Indexer(view, Settings(refine=True), **on) as indexer:
             assert len(indexer) == 10
         result, batches = resumed("refined.h5", searcher)
-        apart_deg = misorientation_deg(result.orientations, finished.orientations, result.phases[0].symmetry)
-        assert batches == [10, 10] and apart_deg.max() < 0.05
+        afresh = Run(Job("scan.npy", settings=settings), searcher).execute()
+        from_afresh, from_released = (
+            misorientation_deg(result.orientations, other.orientations, result.phases[0].symmetry)
+            for other in (afresh, finished)
+        )
+        assert batches == [10, 10] and from_afresh.max() < 0.05
+        # The release fitted a centre 0.004 from the true one. All points now move with the better fit.
+        assert (from_released < np.hypot(finished.error_deg, result.error_deg)).all() and np.ptp(from_released) < 0.1
+        assert result.detector.pc == pytest.approx(settings.geometry.pc, abs=0.002)
         result, batches = resumed("unrefined.h5", searcher)  # Settings of one's own did not refine then.
         assert batches == [10, 10] and result.refined_score is None
         assert resumed("result.h5", searcher)[1] == []

@@ -28,6 +28,7 @@ class Limits(NamedTuple):
         matched: The least fraction of the sample that matches.
         grains: With fewer grains than this, a wrong centre can stretch another phase into a fair match.
         matched_of_few_grains: The least fraction that must match then.
+        grains_if_weak: The least number of grains if a smaller fraction matches, and weakly too.
         pc_error: The largest standard deviation of a coordinate of the centre.
         disagreement: The largest scatter of the patterns' own centres. A wrong phase gives 0.02, real patterns 0.002.
     """
@@ -35,14 +36,19 @@ class Limits(NamedTuple):
     matched: float
     grains: int
     matched_of_few_grains: float
+    grains_if_weak: int
     pc_error: float
     disagreement: float
 
 
 #: For a run, which fits 64 patterns or more, and lets their centre move across the map.
-RUN_LIMITS = Limits(matched=0.25, grains=3, matched_of_few_grains=0.6, pc_error=0.006, disagreement=0.01)
+RUN_LIMITS = Limits(
+    matched=0.25, grains=3, matched_of_few_grains=0.6, grains_if_weak=5, pc_error=0.006, disagreement=0.01
+)
 #: For a calibration, which fits one centre to about nine patterns. On a wide map theirs do disagree.
-CALIBRATION_LIMITS = Limits(matched=1 / 3, grains=2, matched_of_few_grains=0.75, pc_error=0.01, disagreement=math.inf)
+CALIBRATION_LIMITS = Limits(
+    matched=1 / 3, grains=2, matched_of_few_grains=0.75, grains_if_weak=2, pc_error=0.01, disagreement=math.inf
+)
 
 #: The matches of few grains must have this median significance.
 _LEAST_FEW_GRAIN_SIGNIFICANCE = 9.0
@@ -79,8 +85,8 @@ def why_rejected(fits: Sequence[IndexedFit], phases: Sequence[Phase], limits: Li
     if best is None or best.matched < limits.matched:
         matched = f"Only {best.matched:.0%}" if best and best.matched else "None"
         return f"{matched} of the sampled patterns match {names} at any pattern centre. {check}"
-    is_clear = best.matched >= limits.matched_of_few_grains and best.significance >= _LEAST_FEW_GRAIN_SIGNIFICANCE
-    if best.grains < limits.grains and not is_clear:
+    is_good = best.matched >= limits.matched_of_few_grains, best.significance >= _LEAST_FEW_GRAIN_SIGNIFICANCE
+    if not all(is_good) and best.grains < (limits.grains if any(is_good) else limits.grains_if_weak):
         return f"The patterns that match {names} are too few or too weak, and of too few grains. {check}"
     if best.fit.disagreement.max() > limits.disagreement:
         return (
