@@ -171,5 +171,8 @@ def test_runs_of_a_phase_that_had_another_fingerprint_are_resumed(tmp_path, monk
         result, batches = resumed("unrefined.h5", searcher)  # Settings of one's own did not refine then.
         assert batches == [10, 10] and result.refined_score is None
         assert resumed("result.h5", searcher)[1] == []
+        shutil.copy("result.h5", "moved.h5")
+        moved = Job("scan.npy", settings=Settings(geometry=Geometry(pc=(0.5, 0.31, 0.7))), out="moved.h5", resume=True)
+        assert Run(moved, searcher).execute().run_record.geometry.stated_pc == [0.5, 0.31, 0.7]
         save_result(replace(result, run=result.run | {"kv": None}), "older.h5")
         assert resumed("older.h5", searcher)[1] == []  # An unrefined result of that time is finished too.

@@ -138,9 +138,15 @@ def _recognised(begun: RunRecord, points: Columns, scan: Scan, pipeline: Pipelin
     An older fingerprint changed whenever a phase was simulated again. The scores of some stored points tell.
     """
     dictionary = pipeline.record.dictionary
-    detector = pipeline.matcher.description.detector
-    if not (may_be_simulated_again(begun, dictionary) and detector):
+    detector = begun.dictionary.detector
+    if not (may_be_simulated_again(begun, dictionary) and detector and pipeline.geometry):
         return begun
+    if begun.geometry:  # The scores are those of that run's own detector, and of an ideal camera.
+        setup = pipeline.setup
+        matcher = matcher_for(pipeline.matcher.searcher).for_detector(detector, setup.prepare.mask)
+        setup = Setup(matcher, setup.settings, setup.static, setup.prepare.mask, setup.live)
+        geometry = replace(begun.geometry, stated_movement=pipeline.geometry.stated_movement)
+        pipeline = Pipeline(setup, geometry, pipeline.record.scan)
     in_scan = points_at(MapGrid(points["row"], points["col"]), scan.grid)
     best = points["neighbor_scores"][:, 0]
     usable = np.flatnonzero((best > 0) & is_ours(points) & (in_scan >= 0) & (in_scan < scan.stored))
@@ -189,7 +195,21 @@ def is_finished(
         and record.settings == pipeline.record.settings
         and record.scan.step_um == scan.grid.step_um
         and has_comparison
-        and has_same_geometry(record, pipeline.record)
+        and (has_same_geometry(record, pipeline.record) or _asked_the_same_of_no_camera(record, pipeline.record))
+    )
+
+
+def _asked_the_same_of_no_camera(earlier: RunRecord, now: RunRecord) -> bool:
+    """Whether an earlier release, which fitted no camera and so found another centre, had the same first guess."""
+    old, new = earlier.geometry, now.geometry
+    if not (old and new and old.camera.kv is None and new.camera.kv is not None):
+        return False
+    tilt_deg = (
+        new.detector.camera_tilt_deg if old.tilt_error_deg and new.tilt_error_deg else old.detector.camera_tilt_deg
+    )
+    refitted = replace(old.detector, pc=new.detector.pc, camera_tilt_deg=tilt_deg)
+    return refitted == new.detector and all(
+        getattr(old, name) == getattr(new, name) for name in ("stated_pc", "stated_by", "is_fitted")
     )
 
 
