@@ -1,6 +1,7 @@
 """From many trial pattern centres to the one that fits best, on ever sharper patterns."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,8 @@ from indexsvc_client.orientation.refinement import PIXEL_BLUR
 
 #: How many of the best trial centres are fitted, of the usual ones and again of those near a guess.
 _FINALISTS = 6
+#: If those give no clear fit, more are fitted, up to this many.
+_MOST_FINALISTS = 60
 #: The blurs of the master pattern that are tried at the finest size, as σ in pixels.
 _FINE_BLURS_PX = (2 * PIXEL_BLUR, PIXEL_BLUR, 0)
 #: One fit is clearly better than another at this ratio of their qualities. Two fits to noise are about equal.
@@ -96,6 +99,12 @@ class CentreSearch:
     def rough_fit(self, trials: list[Trial]) -> Fit:
         """The best fit that starts from these trials, to the patterns at their middle size."""
         return self._index_again(self._best_start(trials))
+
+    def further_fits(self, trials: list[Trial]) -> Iterator[Fit]:
+        """Rough fits from the trials that `rough_fit` passes over. One grain ranks the trials poorly."""
+        ranked = sorted(trials, key=lambda trial: -trial.strength)[:_MOST_FINALISTS]
+        for first in range(_FINALISTS, len(ranked), _FINALISTS):
+            yield self.rough_fit(ranked[first : first + _FINALISTS])
 
     def favours_negatives(self, groups: list[list[Trial]]) -> bool:
         """Whether the best trial of all is one of the patterns' negatives."""

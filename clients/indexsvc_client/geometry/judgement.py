@@ -29,6 +29,8 @@ class Limits(NamedTuple):
         grains: With fewer grains than this, a wrong centre can stretch another phase into a fair match.
         matched_of_few_grains: The least fraction that must match then.
         grains_if_weak: The least number of grains if a smaller fraction matches, and weakly too.
+        unguessed_significance: The median significance that few grains need at a centre far from any guess. In a run,
+            one real pattern reaches 10.2 at a centre that rotates it by 10°.
         pc_error: The largest standard deviation of a coordinate of the centre.
         disagreement: The largest scatter of the patterns' own centres. A wrong phase gives 0.02, real patterns 0.002.
     """
@@ -37,17 +39,30 @@ class Limits(NamedTuple):
     grains: int
     matched_of_few_grains: float
     grains_if_weak: int
+    unguessed_significance: float
     pc_error: float
     disagreement: float
 
 
 #: For a run, which fits 64 patterns or more, and lets their centre move across the map.
 RUN_LIMITS = Limits(
-    matched=0.25, grains=3, matched_of_few_grains=0.6, grains_if_weak=5, pc_error=0.006, disagreement=0.01
+    matched=0.25,
+    grains=3,
+    matched_of_few_grains=0.6,
+    grains_if_weak=5,
+    unguessed_significance=10.5,
+    pc_error=0.01,
+    disagreement=0.01,
 )
 #: For a calibration, which fits one centre to about nine patterns. On a wide map theirs do disagree.
 CALIBRATION_LIMITS = Limits(
-    matched=1 / 3, grains=2, matched_of_few_grains=0.75, grains_if_weak=2, pc_error=0.01, disagreement=math.inf
+    matched=1 / 3,
+    grains=2,
+    matched_of_few_grains=0.75,
+    grains_if_weak=2,
+    unguessed_significance=9.0,
+    pc_error=0.01,
+    disagreement=math.inf,
 )
 
 #: The matches of few grains must have this median significance.
@@ -77,15 +92,19 @@ _WIDEST_USUAL_X = 0.15
 _OTHER_GEOMETRY_DEG = 0.5
 
 
-def why_rejected(fits: Sequence[IndexedFit], phases: Sequence[Phase], limits: Limits) -> str | None:
-    """Why the strongest of some fits, from different starts, cannot be believed. None if it can."""
+def why_rejected(
+    fits: Sequence[IndexedFit], phases: Sequence[Phase], limits: Limits, guess: Sequence[float] | None = None
+) -> str | None:
+    """Why the strongest of some fits cannot be believed. None if it can. `guess` is a centre known beforehand."""
     best = max(fits, key=lambda fit: fit.strength, default=None)
     names = " or ".join(phase.name for phase in phases)
     check = "Check the phase and the voltage, and that the patterns show bands."
     if best is None or best.matched < limits.matched:
         matched = f"Only {best.matched:.0%}" if best and best.matched else "None"
         return f"{matched} of the sampled patterns match {names} at any pattern centre. {check}"
-    is_good = best.matched >= limits.matched_of_few_grains, best.significance >= _LEAST_FEW_GRAIN_SIGNIFICANCE
+    is_near = guess is not None and np.abs(np.subtract(best.fit.detector.pc, guess)).max() <= _FAR_FROM_STATED
+    least = _LEAST_FEW_GRAIN_SIGNIFICANCE if is_near or best.grains >= limits.grains else limits.unguessed_significance
+    is_good = best.matched >= limits.matched_of_few_grains, best.significance >= least
     if not all(is_good) and best.grains < (limits.grains if any(is_good) else limits.grains_if_weak):
         return f"The patterns that match {names} are too few or too weak, and of too few grains. {check}"
     if best.fit.disagreement.max() > limits.disagreement:
@@ -108,6 +127,15 @@ def is_beyond_doubt(fit: IndexedFit, stated_pc: Sequence[float] | None = None) -
         return False
     is_near = stated_pc is not None and np.abs(np.subtract(fit.fit.detector.pc, stated_pc)).max() <= _NEAR_STATED
     return fit.grains >= RUN_LIMITS.grains or bool(is_near and fit.significance >= _CLEAR_SIGNIFICANCE)
+
+
+def may_have_wrong_centre(fits: Sequence[IndexedFit], patterns: int) -> bool:
+    """Whether a sample has so few grains that it matches at wrong centres, and no fit is clearer than those are."""
+    best = max(fits, key=lambda fit: fit.strength, default=None)
+    if best is None:
+        return patterns < RUN_LIMITS.grains
+    is_few = best.grains < RUN_LIMITS.grains and best.matched >= RUN_LIMITS.matched_of_few_grains
+    return is_few and best.significance < _CLEAR_SIGNIFICANCE
 
 
 def is_weak(fit: IndexedFit) -> bool:

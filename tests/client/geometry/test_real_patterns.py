@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from indexsvc.crystal import load_structure
+from indexsvc.crystal import load_structure, misorientation_deg
+from indexsvc.errors import GeometryError
 from indexsvc.forward import Detector
 from indexsvc.forward.bands import Bands, voltage_for_widths, wavelength_ratio
 from indexsvc.forward.dynamical import MasterSettings
@@ -115,3 +116,24 @@ def test_one_real_pattern_does_not_lightly_overrule_its_stated_centre(nickel):
         result = Run(Job(frame[None], settings=settings, background=static), nickel).execute()
         assert orix_error_deg(result.euler_rad, euler[None])[0] < result.error_deg[0] < 1
         assert result.run_record.kv == 20
+
+
+@long
+def test_one_real_pattern_with_no_centre_is_inside_its_bound_or_refused(nickel):
+    """Each of these matches fairly well at a wrong centre, 5 to 10° from its orientation."""
+    patterns = superalloy(shared("real/superalloy"))
+    sparse = Run(Job(patterns[::5, ::5]), nickel).execute()
+    known = Settings(geometry=Geometry(pc=sparse.detector.pc, fit=False))
+    refused = 0
+    for point in (16265, 10872, 11086, 16458):
+        frame = patterns[divmod(point, 200)][None]
+        try:
+            alone = Run(Job(frame), nickel).execute()
+        except GeometryError:
+            refused += 1
+            continue
+        truth = Run(Job(frame, settings=known), nickel).execute()
+        assert (
+            misorientation_deg(alone.orientations, truth.orientations, truth.phases[0].symmetry) < alone.error_deg < 2
+        )
+    assert refused <= 1
