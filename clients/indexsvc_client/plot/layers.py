@@ -136,7 +136,9 @@ def layers_of(result: IndexResult) -> dict[str, LayerKind]:
         return values is not None and values.ndim == 1 and bool(np.isfinite(values).any())
 
     arrays = result.arrays
-    further = (column for name, column in described_columns(result).items() if name in result.extra)
+    further = (
+        column for name, column in described_columns(result).items() if name in result.extra and column.form != ""
+    )
     kinds = LAYERS | {
         f"column_{column.name}": _of_array(column.label, column.name, column.label, column.unit, HIGH_IS_GOOD)
         for column in further

@@ -20,7 +20,7 @@ class Column:
         label: The quantity in words, such as "Error bound".
         unit: Its unit, such as "°"; empty if it has none.
         form: How the viewer writes a point's value, for `str.format`. The default is four figures and the unit. With
-            an empty form the value is not listed.
+            an empty form the value is not listed, and gets no layer of its own.
         angles_of: If it holds Bunge angles: the name of the column that has their phases.
     """
 

@@ -9,6 +9,7 @@ from scipy.ndimage import gaussian_filter
 from indexsvc.forward import Detector, load_master
 from indexsvc_client import Geometry, Settings, embed, embed_phases, index_scan, load_result
 from indexsvc_client.classification.absence import chance_probability, other_phase_probability
+from indexsvc_client.plot.layers import layers_of
 from indexsvc_client.simulation import camera_background, expose, with_noise
 from tests.helpers import run
 from tests.oracles import NICKEL_SCAN, kikuchipy_binned, random_orientations, shared
@@ -63,6 +64,7 @@ def test_silicon_among_nickel_is_improbable_and_hard_points_of_nickel_are_not(ni
     assert np.mean(result.other_phase_probability[40:] < 0.5) >= 0.98 and result.probability[-50:].min() > 0.99
     assert np.mean(result.probability[80:] >= 0.5) >= 0.98
     assert "missing_phase" in codes(result) and result.verdict == "check"
+    assert [name for name in layers_of(result) if name.startswith("column_")] == ["column_explained"]
 
 
 def test_a_scan_of_silicon_is_unsound_as_nickel_and_one_of_nickel_is_not(nickel, silicon, rings):
