@@ -141,9 +141,10 @@ def _recognised(begun: RunRecord, points: Columns, scan: Scan, pipeline: Pipelin
     detector = begun.dictionary.detector
     if not (may_be_simulated_again(begun, dictionary) and detector and pipeline.geometry):
         return begun
-    if begun.geometry:  # The scores are those of that run's own detector, and of an ideal camera.
+    if begun.geometry:  # The scores are those of that run's own detector and camera.
         setup = pipeline.setup
         matcher = matcher_for(pipeline.matcher.searcher).for_detector(detector, setup.prepare.mask)
+        matcher = matcher.for_camera(begun.geometry.camera)
         setup = Setup(matcher, setup.settings, setup.static, setup.prepare.mask, setup.live)
         geometry = replace(begun.geometry, stated_movement=pipeline.geometry.stated_movement)
         pipeline = Pipeline(setup, geometry, pipeline.record.scan)
