@@ -44,6 +44,8 @@ class Limits(NamedTuple):
     disagreement: float
 
 
+#: The matches of few grains must have this median significance.
+_LEAST_FEW_GRAIN_SIGNIFICANCE = 9.0
 #: For a run, which fits 64 patterns or more, and lets their centre move across the map.
 RUN_LIMITS = Limits(
     matched=0.25,
@@ -60,13 +62,11 @@ CALIBRATION_LIMITS = Limits(
     grains=2,
     matched_of_few_grains=0.75,
     grains_if_weak=2,
-    unguessed_significance=9.0,
+    unguessed_significance=_LEAST_FEW_GRAIN_SIGNIFICANCE,
     pc_error=0.01,
     disagreement=math.inf,
 )
 
-#: The matches of few grains must have this median significance.
-_LEAST_FEW_GRAIN_SIGNIFICANCE = 9.0
 #: Few grains leave no doubt if their centre lies this near the stated one, and they have this median significance.
 _NEAR_STATED = 0.02
 _CLEAR_SIGNIFICANCE = 13.0
@@ -102,10 +102,7 @@ def why_rejected(
     if best is None or best.matched < limits.matched:
         matched = f"Only {best.matched:.0%}" if best and best.matched else "None"
         return f"{matched} of the sampled patterns match {names} at any pattern centre. {check}"
-    is_near = guess is not None and np.abs(np.subtract(best.fit.detector.pc, guess)).max() <= _FAR_FROM_STATED
-    least = _LEAST_FEW_GRAIN_SIGNIFICANCE if is_near or best.grains >= limits.grains else limits.unguessed_significance
-    is_good = best.matched >= limits.matched_of_few_grains, best.significance >= least
-    if not all(is_good) and best.grains < (limits.grains if any(is_good) else limits.grains_if_weak):
+    if _has_too_few_grains(best, limits, guess):
         return f"The patterns that match {names} are too few or too weak, and of too few grains. {check}"
     if best.fit.disagreement.max() > limits.disagreement:
         return (
@@ -115,17 +112,32 @@ def why_rejected(
     if not best.fit.pc_error.max() <= limits.pc_error:
         return f"The patterns leave their centre uncertain by {best.fit.pc_error.max():.3f}. More or better ones help."
     for other in fits:
-        apart = np.abs(np.subtract(other.fit.detector.pc, best.fit.detector.pc)).max()
+        apart = _distance(other, best.fit.detector.pc)
         if apart > _OTHER_CENTRE and other.strength >= _RIVAL_STRENGTH * best.strength:
             return f"Two pattern centres that lie {apart:.2f} apart fit about equally well. {check}"
     return None
+
+
+def _has_too_few_grains(fit: IndexedFit, limits: Limits, guess: Sequence[float] | None) -> bool:
+    """Whether a fit has too few grains for how well they match."""
+    most_match = fit.matched >= limits.matched_of_few_grains
+    if fit.grains < limits.grains:
+        is_near = _distance(fit, guess) <= _FAR_FROM_STATED
+        least = _LEAST_FEW_GRAIN_SIGNIFICANCE if is_near else limits.unguessed_significance
+        return not (most_match and fit.significance >= least)
+    return fit.grains < limits.grains_if_weak and not (most_match or fit.significance >= _LEAST_FEW_GRAIN_SIGNIFICANCE)
+
+
+def _distance(fit: IndexedFit, pc: Sequence[float] | None) -> float:
+    """The largest difference between a coordinate of a fit's centre and of another. It is infinite if there is none."""
+    return math.inf if pc is None else float(np.abs(np.subtract(fit.fit.detector.pc, pc)).max())
 
 
 def is_beyond_doubt(fit: IndexedFit, stated_pc: Sequence[float] | None = None) -> bool:
     """Whether no other start need be tried: several grains match, or clear patterns confirm the stated centre."""
     if fit.fit.disagreement.max() > RUN_LIMITS.disagreement or fit.matched < RUN_LIMITS.matched_of_few_grains:
         return False
-    is_near = stated_pc is not None and np.abs(np.subtract(fit.fit.detector.pc, stated_pc)).max() <= _NEAR_STATED
+    is_near = _distance(fit, stated_pc) <= _NEAR_STATED
     return fit.grains >= RUN_LIMITS.grains or bool(is_near and fit.significance >= _CLEAR_SIGNIFICANCE)
 
 

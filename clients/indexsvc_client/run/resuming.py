@@ -142,10 +142,8 @@ def _recognised(begun: RunRecord, points: Columns, scan: Scan, pipeline: Pipelin
     if not (may_be_simulated_again(begun, dictionary) and detector and pipeline.geometry):
         return begun
     if begun.geometry:  # The scores are those of that run's own detector and camera.
-        setup = pipeline.setup
-        matcher = matcher_for(pipeline.matcher.searcher).for_detector(detector, setup.prepare.mask)
-        matcher = matcher.for_camera(begun.geometry.camera)
-        setup = Setup(matcher, setup.settings, setup.static, setup.prepare.mask, setup.live)
+        matcher = matcher_for(pipeline.matcher.searcher).for_detector(detector, pipeline.setup.prepare.mask)
+        setup = pipeline.setup.for_matcher(matcher.for_camera(begun.geometry.camera))
         geometry = replace(begun.geometry, stated_movement=pipeline.geometry.stated_movement)
         pipeline = Pipeline(setup, geometry, pipeline.record.scan)
     in_scan = points_at(MapGrid(points["row"], points["col"]), scan.grid)

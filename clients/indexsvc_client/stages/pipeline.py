@@ -62,9 +62,8 @@ class Pipeline:
         """The pipeline with another geometry. The matcher keeps its detector, so that IDs keep their meaning."""
         changed = self.with_record(geometry=_recorded(geometry))
         if geometry and geometry.camera != self.matcher.camera:
-            changed = type(self)(self.setup.for_camera(geometry.camera), geometry, self.record.scan).with_record(
-                **vars(changed.record)
-            )
+            setup = self.setup.for_matcher(self.matcher.for_camera(geometry.camera))
+            changed = type(self)(setup, geometry, self.record.scan).with_record(**vars(changed.record))
         changed.geometry = geometry
         return changed
 

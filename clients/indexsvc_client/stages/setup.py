@@ -11,7 +11,6 @@ from indexsvc.arrays import Array
 from indexsvc.errors import InputError
 from indexsvc.search import Hits, SearchOptions
 from indexsvc.search.request import chance_level
-from indexsvc_client.camera import Camera
 from indexsvc_client.matching import Matcher, Queries
 from indexsvc_client.matching.confirmation import Confirmer
 from indexsvc_client.orientation.estimate import neighbour_count
@@ -59,9 +58,9 @@ class Setup:
             matcher.camera
         )
 
-    def for_camera(self, camera: Camera) -> "Setup":
-        """The setup of the same run with another camera."""
-        return Setup(self.matcher.for_camera(camera), self.settings, self.static, self.prepare.mask, self.live)
+    def for_matcher(self, matcher: Matcher) -> "Setup":
+        """The setup of the same run with a matcher for another camera or detector."""
+        return Setup(matcher, self.settings, self.static, self.prepare.mask, self.live)
 
     @functools.cached_property
     def refiner(self) -> Refiner:

@@ -281,7 +281,7 @@ def _judge(pipeline: Pipeline, row: Array, col: Array, patterns: Array) -> _Judg
     found = indexed["phase"] >= 0
     grain[found] = grain_numbers(orientations[found], indexed["phase"][found], refiner.phases)
     is_other = other_phase_probability({**indexed, "grain_id": grain}) > 0.5
-    for number in np.unique(indexed["phase"][indexed["phase"] >= 0]).tolist():
+    for number in np.unique(indexed["phase"][found]).tolist():
         # Beside the phase's own patterns there may be those of a related one that is missing.
         own = np.flatnonzero((indexed["phase"] == number) & ~is_other)
         if not len(own):
