@@ -66,6 +66,8 @@ def open_hdf5(path: PathLike, **options: Any) -> h5py.File:
     Raises:
         FormatError: The file is missing, unreadable, truncated, or not HDF5.
     """
+    import hdf5plugin  # noqa: F401 (It gives HDF5 the filters LZ4, Blosc, Zstandard, bitshuffle and others.)
+
     first_bytes(path, 1)  # This gives the clear error if the file cannot be read.
     try:
         return h5py.File(path, "r", **options)
@@ -75,6 +77,33 @@ def open_hdf5(path: PathLike, **options: Any) -> h5py.File:
         if "signature" in str(error):
             raise FormatError(f"{path} is not an HDF5 file.") from error
         raise FormatError(f"Cannot read {path}: {os_reason(error)}.") from error
+
+
+def check_filters(dataset: h5py.Dataset) -> None:
+    """Raise `FormatError` if a dataset is compressed with a filter that cannot be undone here."""
+    properties = dataset.id.get_create_plist()
+    for place, name in enumerate(filter_names(dataset)):
+        if not h5py.h5z.filter_avail(properties.get_filter(place)[0]) and _has_filtered_chunk(dataset, place):
+            raise FormatError(
+                f"{dataset.name} in {dataset.file.filename} is compressed with {name}, which indexsvc lacks. Set "
+                "HDF5_PLUGIN_PATH to the folder of its plugin, or save the file with gzip."
+            )
+
+
+def filter_names(dataset: h5py.Dataset) -> list[str]:
+    """The filters of a dataset in words, such as "HDF5 filter 32004 (lz4)"."""
+    import hdf5plugin
+
+    known = {number: name for name, number in hdf5plugin.FILTERS.items()}
+    properties = dataset.id.get_create_plist()
+    filters = map(properties.get_filter, range(properties.get_nfilters()))
+    names = ((number, known.get(number) or name.decode(errors="replace")[:80]) for number, _, _, name in filters)
+    return [f"HDF5 filter {number}" + (f" ({name})" if name else "") for number, name in names]
+
+
+def _has_filtered_chunk(dataset: h5py.Dataset, place: int) -> bool:
+    """Whether a filter was applied. A writer that lacks an optional one skips it, and says so in each chunk."""
+    return bool(dataset.id.get_num_chunks()) and not dataset.id.get_chunk_info(0).filter_mask >> place & 1
 
 
 @contextmanager

@@ -38,11 +38,16 @@ def read_text(path: PathLike, max_bytes: int) -> str:
     Raises:
         FormatError: The file cannot be read, or is larger than `max_bytes`.
     """
+    return decode_text(read_bytes(path, max_bytes))
+
+
+def read_bytes(path: PathLike, max_bytes: int) -> bytes:
+    """Read a whole file. Raises `FormatError` if it cannot be read, or is larger than `max_bytes`."""
     first_bytes(path, 1)  # This gives the clear error if the file cannot be read.
     size = Path(path).stat().st_size
     if size > max_bytes:
         raise FormatError(f"{path} is larger than the {max_bytes:,} bytes that such a file may have.")
-    return decode_text(first_bytes(path, size or max_bytes))  # A pipe has a size of 0.
+    return first_bytes(path, size or max_bytes)  # A pipe has a size of 0.
 
 
 def decode_text(content: bytes) -> str:

@@ -81,6 +81,50 @@ def ctf_text(x, y, euler, shape, acquisition=(0, 0, 0), conditions="KV\t15\tTilt
     return header + "".join(lines)
 
 
+def pat_bytes(patterns, shape=None, background=None, order=None):
+    """A Thermo Fisher `.pat` file with the points in `order`: of a map, or with no `shape` of single points."""
+    rows, cols = shape or (0, 0)
+    height, width = patterns.shape[-2:]
+    content = struct.pack("<5IhBh", 1, cols, rows, width, height, -bool(shape), 16, -(background is not None))
+    content += b"" if background is None else background.astype("<u2").tobytes()
+    for point in range(len(patterns)) if order is None else order:
+        content += struct.pack("<2I", *divmod(point, cols or 7)[::-1]) + patterns[point].astype("<u2").tobytes()
+    return content
+
+
+def osc_bytes(x, y, euler, phase=0, names=("Nickel",), columns=10, step=(1, 1), before_steps="length", unscanned=0):
+    """An EDAX `.osc` file. `before_steps` is what its version has there: "length", "zero" or "nothing"."""
+    table = np.zeros((len(x) + unscanned, columns), "<f4")
+    table[:, :3] = 4 * np.pi
+    table[: len(x), :8] = np.column_stack(np.broadcast_arrays(*np.transpose(euler), x, y, 50, 0.9, phase))
+    head = struct.pack("<8I", 0, 0, 0, 0, len(set(x)), len(set(y)), len(table), 0).ljust(1860, b"\0")
+    head += struct.pack("<4f", 0.5, 0.7, 0.6, 15) + bytes(100) + b"\xb9\x0b\xef\xff\x01\0\0\0" + bytes(8)
+    for name in names:
+        head += struct.pack("<256si6fi", name.encode() + b"   ", 43, 3.5, 3.5, 3.5, 90, 90, 90, 2)
+        head += struct.pack("<6i", 1, 1, 1, 2, 0, 0) + bytes(40)
+    first = {"length": struct.pack("<I", 8 + 40 * len(table)), "zero": bytes(4), "nothing": b""}[before_steps]
+    return head + b"\xb9\x0b\xef\xff\x02\0\0\0" + first + struct.pack("<2f", *step) + table.tobytes() + bytes(16)
+
+
+def write_crc(path, euler, shape=None, phase=1, more=""):
+    """Write Oxford's `.cpr` and `.crc` of nickel and iron at 15 kV: a map, or with no `shape` single points."""
+    codes = [*(() if shape else (1, 2)), 3, 4, 5, 6, 7, 8, 10, 11, 12, 101]
+    fields = [(str(code), "u1" if 7 <= code <= 11 else "<f4") for code in codes]
+    records = np.ones(len(euler), [("phase", "u1"), *fields])
+    records["phase"], records["6"] = phase, 0.4
+    records["3"], records["4"], records["5"] = np.transpose(euler)
+    job = f"GridDistX=0.2500\nGridDistY=0.2500\nxCells={shape[1]}\nyCells={shape[0]}\n" if shape else ""
+    text = f"[General]\nVersion=5.0\nNotes=\n[Job]\nkV=15.00\nTiltAngle=70.00\nTiltAxis=0.00\nNoOfPoints={len(euler)}\n"
+    text += f"{job}[SEMFields]\nDOEuler1=0\nDOEuler2=94.5\nDOEuler3=0\n{more}[Fields]\nCount={len(codes)}\n"
+    text += "".join(f"Field{number}={code}\n" for number, code in enumerate(codes, 1)) + "[Phases]\nCount=2\n"
+    for number, name in enumerate(("Nickel", "Iron bcc"), 1):
+        text += f"[Phase{number}]\nStructureName={name}\na=3.5\nb=3.5\nc=3.5\nalpha=90\nbeta=90\ngamma=90\n"
+        text += "LaueGroup=11\nSpaceGroup=225\n"
+    path.with_suffix(".cpr").write_text(text + "[EDX Windows]\nCount=1\nWindow1=Ni Ka1\n", newline="\r\n")
+    records.tofile(path.with_suffix(".crc"))
+    return path
+
+
 def hdf5_map(vendor, euler, shape, pattern_shape, pc, camera_tilt=0):
     """The datasets of a vendor's HDF5 file of nickel at 15 kV, with a step of 0.25 µm and no patterns.
 

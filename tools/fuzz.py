@@ -56,7 +56,7 @@ def damaged(content: bytes, seed: int) -> bytes:
 
 def read_all(path: Path, scan_path: Path | None = None) -> Array:
     """The main array of a map, a master pattern, a CIF file or a scan; or the patterns of `scan_path`, if given."""
-    if path.suffix in (".ang", ".ctf") and scan_path is None:
+    if path.suffix in (".ang", ".ctf", ".osc", ".cpr", ".crc") and scan_path is None:
         return read_map(path).euler_rad
     if path.suffix in (".sht", ".npz"):
         return load_master(path).hemispheres

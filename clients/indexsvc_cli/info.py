@@ -90,6 +90,7 @@ def _vendor_map(path: Path) -> _Info:
     values = {
         "frame": vendor_map.frame,
         **_grid_values(vendor_map.grid),
+        "map_shape": list(vendor_map.map_shape or vendor_map.grid.shape),
         "indexed": int(counts.sum()),
         "phases": [
             {"name": vendor_map.phase_names.get(number, str(number)), "points": count}

@@ -50,6 +50,8 @@ CODES: dict[str, tuple[str, str | None]] = {
     "mirrored_centre": ("warning", "the mirror image of the guess"),
     "other_geometry": ("warning", "The scan's geometry differs from the dictionary's"),
     "edge_on": ("error", "the screen sees the sample edge-on"),
+    "behind_sample": ("error", None),
+    "unusual_tilt": ("warning", None),
     "tilt_corrected": ("warning", "The camera tilt is corrected for that"),
     "tilt_contradicted": ("error", "That is too much to correct"),
     "wrong_centre": ("warning", "The pattern centre is off by"),

@@ -27,7 +27,7 @@ def lattice_fits(lattice: Sequence[float], group: gemmi.SpaceGroup) -> bool:
     return bool(gemmi.UnitCell(*lattice).is_compatible_with_spacegroup(group, eps=tolerance))
 
 
-def _is_cell(lattice: Sequence[float]) -> bool:
+def is_cell(lattice: Sequence[float]) -> bool:
     """Whether these are three lengths and three angles that enclose a volume."""
     if len(lattice) != 6 or not all(0 < value < _MAX_LATTICE_VALUE for value in lattice):
         return False
@@ -68,7 +68,7 @@ class Phase:
         if self.lattice is None:
             return
         lattice = tuple(float(value) for value in self.lattice)
-        if not _is_cell(lattice):
+        if not is_cell(lattice):
             raise InputError(f"The lattice of {self.name} must be three lengths and three angles, not {lattice}.")
         object.__setattr__(self, "lattice", lattice)
         if not lattice_fits(lattice, group):

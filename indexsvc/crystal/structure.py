@@ -2,6 +2,7 @@
 
 import functools
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import gemmi
@@ -15,11 +16,11 @@ MAX_SITES = 2000  # in the asymmetric unit
 MAX_ATOMS = 20_000  # in the cell
 MAX_TOTAL_OCCUPANCY = 1.05  # The most that the occupancies at one place may add up to: 1, and some rounding.
 MIN_B_FACTOR = 0.01  # Å²
-_MAX_B_FACTOR = 50  # Å²
+MAX_B_FACTOR = 50  # Å²
 _MAX_ATOMIC_NUMBER = 98  # The tables of scattering factors end at californium.
 _FINE_ROUNDING = 0.0025  # How far apart a site's copies may lie, in cell edges, when 1/3 is written as 0.333.
 _COARSE_ROUNDING = 0.1  # How far apart they may lie, in Å, when it is written as 0.33.
-_MIN_DISTANCE = 0.6  # Atoms that are closer than this, in Å, overlap. It is less than any bond.
+MIN_DISTANCE = 0.6  # Atoms that are closer than this, in Å, overlap. It is less than any bond.
 _DENSITY_FACTOR = 1.66054  # One atomic mass unit per Å³, in g/cm³.
 
 
@@ -51,8 +52,8 @@ class Site:
             raise InputError(f"The position of {self.element} must be three numbers, not {self.position}.")
         if not 0 < self.occupancy <= 1:
             raise InputError(f"The occupancy of {self} must be above 0 and at most 1, not {self.occupancy:g}.")
-        if not MIN_B_FACTOR <= self.b_factor <= _MAX_B_FACTOR:
-            raise InputError(f"The B of {self} must be {MIN_B_FACTOR} to {_MAX_B_FACTOR} Å², not {self.b_factor:g}.")
+        if not MIN_B_FACTOR <= self.b_factor <= MAX_B_FACTOR:
+            raise InputError(f"The B of {self} must be {MIN_B_FACTOR} to {MAX_B_FACTOR} Å², not {self.b_factor:g}.")
 
     @property
     def atomic_number(self) -> int:
@@ -98,13 +99,7 @@ class Structure:
     @functools.cached_property
     def orbits(self) -> list[Array]:
         """For each site, the fractional positions (n, 3) of its atoms in the cell."""
-        operations = space_operations(self.phase)
-        orbits = []
-        for site in self.sites:
-            position = self._unrounded_position(site, operations)
-            copies = operations @ [*position, 1] % 1
-            orbits.append(_without_repeats(copies))
-        return orbits
+        return site_orbits(self.phase, self.sites)
 
     @property
     def volume(self) -> float:
@@ -135,43 +130,61 @@ class Structure:
         """The formula and the density as text, by which a user can check that a structure was read correctly."""
         return f"{self.formula}, {self.density:.2f} g/cm³"
 
-    def _unrounded_position(self, site: Site, operations: Array) -> Array:
-        """A site's position, moved onto the symmetry element that it misses only because it was rounded."""
-        steps = shortest_steps(operations @ [*site.position, 1] - site.position)
-        near = self._lengths(steps) < _COARSE_ROUNDING
-        coincident = np.abs(steps).max(axis=1) < _FINE_ROUNDING
-        # Copies that lie close together are one atom, unless the occupancy is low enough for them to be a split site.
-        is_split_site = site.occupancy * near.sum() / coincident.sum() <= MAX_TOTAL_OCCUPANCY
-        same_atom = coincident if is_split_site else near | coincident
-        return site.position + steps[same_atom].mean(axis=0)
-
-    def _lengths(self, steps: Array) -> Array:
-        """The lengths in Å of fractional steps (..., 3)."""
-        return np.linalg.norm(steps @ self.phase.basis.T, axis=-1)
-
     def _check_distances(self) -> None:
         """Refuse overlapping atoms. They mean a wrong origin, setting or unit, or a site that is listed twice."""
-        if min(self.phase.cell[:3]) < 2 * _MIN_DISTANCE:
+        if min(self.phase.cell[:3]) < 2 * MIN_DISTANCE:
             raise InputError(f"The cell of {self.phase.name} is too small for atoms. Its edges must be in ångström.")
-        atoms = np.concatenate(self.orbits)
-        site_of_atom = np.repeat(np.arange(len(self.sites)), [len(orbit) for orbit in self.orbits])
-        occupancies = np.array([site.occupancy for site in self.sites])[site_of_atom]
-        for number, (site, orbit) in enumerate(zip(self.sites, self.orbits, strict=True)):
-            # By symmetry, the first atom of a site stands for all of them.
-            distances = self._lengths(shortest_steps(atoms - orbit[0]))
-            itself = np.searchsorted(site_of_atom, number)
-            distances[itself] = np.inf
-            # Split sites may lie close together, if no two of them are filled at once. The atoms within half the
-            # distance all overlap each other too, so their occupancies add up.
-            overlapping = np.where(distances < _MIN_DISTANCE, occupancies, 0)
-            total = site.occupancy + max(overlapping.max(), overlapping[distances < _MIN_DISTANCE / 2].sum())
-            if total > MAX_TOTAL_OCCUPANCY:
-                other_site = self.sites[site_of_atom[overlapping.argmax()]]
-                raise InputError(
-                    f"In {self.phase.name}, {site} overlaps an atom of {other_site}, with "
-                    f"occupancies that add up to {total:.2f}. Check the occupancies, that no site is listed twice, "
-                    f"and that the coordinates are for the setting {self.phase.space_group}."
-                )
+        for number, others, total in overlaps(self.phase, self.sites, self.orbits):
+            raise InputError(
+                f"In {self.phase.name}, {self.sites[number]} overlaps an atom of {self.sites[others[0]]}, with "
+                f"occupancies that add up to {total:.2f}. Check the occupancies, that no site is listed twice, "
+                f"and that the coordinates are for the setting {self.phase.space_group}."
+            )
+
+
+def site_orbits(phase: Phase, sites: Sequence[Site], operations: Array | None = None) -> list[Array]:
+    """For each site, the fractional positions (n, 3) of its atoms in the cell, by the phase's operations or these."""
+    operations = space_operations(phase) if operations is None else operations
+    return [_without_repeats(operations @ [*_unrounded_position(phase, site, operations), 1] % 1) for site in sites]
+
+
+def _unrounded_position(phase: Phase, site: Site, operations: Array) -> Array:
+    """A site's position, moved onto the symmetry element that it misses only because it was rounded."""
+    copies = operations @ [*site.position, 1]
+    steps = shortest_steps(copies - site.position)
+    near = distances(phase, copies, np.array(site.position)) < _COARSE_ROUNDING
+    coincident = np.abs(steps).max(axis=1) < _FINE_ROUNDING
+    # Copies that lie close together are one atom, unless the occupancy is low enough for them to be a split site.
+    is_split_site = site.occupancy * near.sum() / coincident.sum() <= MAX_TOTAL_OCCUPANCY
+    same_atom = coincident if is_split_site else near | coincident
+    return site.position + steps[same_atom].mean(axis=0)
+
+
+def distances(phase: Phase, positions: Array, origin: Array) -> Array:
+    """The distances (n,) in Å from a fractional position to the nearest copy of each of some others (n, 3)."""
+    return np.linalg.norm(shortest_steps(positions - origin) @ phase.basis.T, axis=-1)
+
+
+def overlaps(phase: Phase, sites: Sequence[Site], orbits: list[Array]) -> Iterator[tuple[int, list[int], float]]:
+    """Each site that overlaps too much: its number, those of the sites in its way, and their summed occupancy."""
+    if not sites:
+        return
+    atoms = np.concatenate(orbits)
+    site_of_atom = np.repeat(np.arange(len(sites)), [len(orbit) for orbit in orbits])
+    occupancies = np.array([site.occupancy for site in sites])[site_of_atom]
+    for number, (site, orbit) in enumerate(zip(sites, orbits, strict=True)):
+        # By symmetry, the first atom of a site stands for all of them.
+        apart = distances(phase, atoms, orbit[0])
+        apart[np.searchsorted(site_of_atom, number)] = np.inf
+        # Split sites may lie close together, if no two of them are filled at once. The atoms within half the
+        # distance all overlap each other too, so their occupancies add up.
+        overlapping = np.where(apart < MIN_DISTANCE, occupancies, 0)
+        in_way = np.flatnonzero(apart < MIN_DISTANCE / 2)
+        if overlapping.max() > overlapping[in_way].sum():
+            in_way = np.array([overlapping.argmax()])
+        total = site.occupancy + overlapping[in_way].sum()
+        if total > MAX_TOTAL_OCCUPANCY:
+            yield number, site_of_atom[in_way[np.argsort(-overlapping[in_way], kind="stable")]].tolist(), float(total)
 
 
 def space_operations(phase: Phase) -> Array:

@@ -21,6 +21,7 @@ PatternCentre = tuple[float, float, float]
 _MAX_PC_OFFSET = 5  # of x and y, in screen widths and heights
 _MIN_DISTANCE = 0.05  # in screen heights
 _MAX_DISTANCE = 10  # in screen heights
+_STEEPEST_FOIL_DEG = 52  # Foils are tilted by up to 45°, and samples for reflection by 55° or more.
 
 
 def bruker_pc(
@@ -216,6 +217,13 @@ def _is_plausible(pc: Sequence[float]) -> bool:
         return False
     x, y, z = pc
     return abs(x) < _MAX_PC_OFFSET and abs(y) < _MAX_PC_OFFSET and _MIN_DISTANCE <= z < _MAX_DISTANCE
+
+
+def looks_through_steep_sample(detector: Detector) -> bool:
+    """Whether the screen and the beam are on opposite sides of a sample that is too steep for transmission."""
+    tilt_rad = math.radians(detector.sample_tilt_deg)
+    screen_side = detector.to_sample()[2, 2]
+    return abs(math.cos(tilt_rad)) < math.cos(math.radians(_STEEPEST_FOIL_DEG)) and screen_side * math.cos(tilt_rad) < 0
 
 
 def circular_mask(shape: Shape) -> Array:

@@ -193,7 +193,7 @@ def test_doubts_are_logged(tmp_path, caplog):
     read_cif(write_cif(tmp_path, (5.654,) * 3, "F -4 3 m", "Ga 0 0 0 1; As .25 .25 .25 1", THERMAL))
     assert not caplog.text
     read_cif(write_cif(tmp_path, (2.87,) * 3, "P 1", "Fe1 0 0 0; Fe2 .5 .5 .5", extra="_chemical_formula_sum 'Fe Al'"))
-    assert "24 times the symmetry" in caplog.text and "its formula is Fe Al" in caplog.text
+    assert "its formula is Fe Al" in caplog.text
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -252,9 +252,8 @@ def test_an_error_that_an_argument_can_settle_has_its_own_class(tmp_path, text, 
         (cif_text(*NICKEL, "Xx 0 0 0"), "which element"),
         (cif_text(*NICKEL, "Fm 0 0 0"), "from H to Cf"),
         (cif_text(*NICKEL, "Ni 0 0 0; Fe .5 .5 0"), "listed twice"),
-        (cif_text((4, 4, 4), "P m -3 m", "Pb .05 0 0 0.5", OCCUPIED), "add up to 2.50"),
         (cif_text(NICKEL[0], ["x,y,z", "-x,-y,-z"], "Ni 0 0 0", extra="_space_group_IT_number 225"), "those of P -1"),
-        (cif_text(*NICKEL, "Ni 0 0 0 0.6; Fe 0 0 0 0.6", OCCUPIED), "add up to 1.20"),
+        (cif_text(*NICKEL, "Ni 0 0 0 0.9; Fe .5 .5 0 0.9", OCCUPIED), "add up to 1.80"),
         (cif_text(*NICKEL, "Ni 0 0 0 50", OCCUPIED), "occupancy"),
     ],
     ids=lambda value: value if len(value) < 40 else "",

@@ -61,7 +61,7 @@ class GeometryOptions:
         if needs_pc and self.pc is None and "pc" not in stated:
             return self._with_asked_pc(scan).detector(scan, shape)
 
-        given = self._given(shape)
+        given = self._given(shape, scan)
         detector = replace(Detector(shape, (0.5, 0.5, 0.5)), **stated | given)
         for text in scan.metadata.notes if scan else ():
             note(text)
@@ -99,7 +99,7 @@ class GeometryOptions:
         if (self.pc is None) != (self.pc_convention is None):
             raise InputError(f"--pc and --pc-convention go together. The conventions are {', '.join(PC_CONVENTIONS)}.")
         if self.pc_convention and self.pc_convention.startswith("emsoft") and self.binning is None:
-            raise InputError("EMsoft's pattern centre needs the unbinned --pixel-size and the --binning to --shape.")
+            raise InputError("EMsoft's pattern centre needs the unbinned --pixel-size and the patterns' --binning.")
 
     def _angles(self) -> dict[str, Any]:
         """The angles of a `Detector` that the flags give."""
@@ -111,11 +111,13 @@ class GeometryOptions:
         }
         return {name: value for name, value in angles.items() if value is not None}
 
-    def _given(self, shape: Shape) -> dict[str, Any]:
+    def _given(self, shape: Shape, scan: Scan | None) -> dict[str, Any]:
         """The fields of a `Detector` that the flags give."""
         self._check_pc()
         given = self._angles()
         if self.pc and self.pc_convention:
+            if scan and not self.shape and self.pc_convention.startswith("emsoft"):
+                shape = scan.pattern_shape
             given["pc"] = bruker_pc(self.pc, self.pc_convention, shape, self.pixel_size, self.binning or 1)
         return given
 
@@ -148,7 +150,12 @@ geometry_options = group(
         "--pc-convention", type=click.Choice(PC_CONVENTIONS, case_sensitive=False), help="Whose --pc that is."
     ),
     click.option("--pixel-size", type=float, metavar="MICRONS", help="For EMsoft's convention: the unbinned pixel."),
-    click.option("--binning", type=float, metavar="FACTOR", help="For EMsoft's convention: from unbinned to --shape."),
+    click.option(
+        "--binning",
+        type=float,
+        metavar="FACTOR",
+        help="For EMsoft's convention: that of the stored patterns, or of --shape.",
+    ),
     click.option("--sample-tilt", type=float, metavar="DEGREES", help="From horizontal.  [default: 70]"),
     click.option("--camera-tilt", type=float, metavar="DEGREES", help="Positive if it looks up.  [default: 0]"),
     click.option(

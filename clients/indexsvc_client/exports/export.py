@@ -149,12 +149,18 @@ def _write_text_map(path: Path, result: IndexResult, grid: MapGrid, suffix: str)
     warn_of_new_axes(phases)
     warn_of_limits(phases, suffix)
     warn_of_scan_rotation(result.run_record.scan.scan_rotation_deg, suffix)
+    if result.second_phase is not None:
+        _log.warning(
+            "The %s format has no room for the second crystal. Every other export has it, a .csv with `per_point`.",
+            suffix,
+        )
     full_grid, source = exported_grid(result, grid)
     points = exported_points(result, source, phases, VENDOR_COLUMNS)
     title = map_title(exported_corner(result))
     detector = result.detector
     with path.open("w", encoding="utf-8", newline="\r\n" if suffix == ".ctf" else "") as file:
         if suffix == ".ctf":
-            ctf_writer.write_ctf(file, full_grid, phases, detector.sample_tilt_deg if detector else 70, points, title)
+            tilt_deg = detector.sample_tilt_deg if detector else 70
+            ctf_writer.write_ctf(file, full_grid, phases, tilt_deg, result.run_record.kv, points, title)
         else:
             ang_writer.write_ang(file, full_grid, phases, detector.tsl_pc if detector else (0, 0, 0), points, title)

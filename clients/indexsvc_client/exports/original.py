@@ -145,7 +145,7 @@ def _from_map(result: IndexResult, path: Path, suffix: str, scan: Scan | None) -
     assert map_file is not None
     theirs = map_file.orientations
     numbers = points_at(result.grid, theirs.grid)
-    if scan is None or not is_same_map(scan, theirs.grid, growing=False):
+    if scan is None or not is_same_map(scan, theirs, growing=False):
         _check_grid(result, path, theirs.grid)
     if scan is None:
         _check_reference(result, path, theirs, numbers)

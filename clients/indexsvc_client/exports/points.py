@@ -19,6 +19,8 @@ VENDOR_COLUMNS = (
     "neighborhood_similarity",
     "origin",
 )
+#: The arrays of the second crystal, which only HDF5 files have room for.
+SECOND_CRYSTAL = ("second_phase", "second_euler_rad", "second_fraction")
 #: The names that orix keeps for itself, so that a user's own array cannot have them there.
 _ORIX_NAMES = ("x", "y", "z", "id", "phase_id", "phi1", "Phi", "phi2", "is_in_data")
 
@@ -50,12 +52,16 @@ def exported_points(result: IndexResult, source: Array, phases: list[ExportedPha
     for values in points.values():
         values[source < 0] = blank_value(values.dtype)
     points["euler_rad"] = euler_on_exported_axes(points["euler_rad"], points["phase"], phases)
+    if "second_euler_rad" in points:
+        points["second_euler_rad"] = euler_on_exported_axes(points["second_euler_rad"], points["second_phase"], phases)
     return points
 
 
 def orix_points(result: IndexResult, source: Array, phases: list[ExportedPhase]) -> Columns:
-    """`exported_points` with every array that has one number for a point, and a region's place in the scan."""
+    """`exported_points` with one number for a point in each: the result's own, the second crystal's, a region's."""
     names = [name for name, values in result.arrays.items() if values.ndim == 1 and name not in _ORIX_NAMES]
-    points = exported_points(result, source, phases, names)
+    points = exported_points(result, source, phases, [*names, "second_euler_rad"])
+    if "second_euler_rad" in points:
+        points |= zip(("second_phi1", "second_Phi", "second_phi2"), points.pop("second_euler_rad").T, strict=True)
     place = {"scan_row": points.pop("row"), "scan_col": points.pop("col")}
     return points | place if result.run.get("region") else points

@@ -7,7 +7,7 @@ from indexsvc.errors import InputError
 from indexsvc.files import open_hdf5, reading
 from indexsvc_client.exports.limits import warn_of_limits, warn_of_new_axes
 from indexsvc_client.exports.original import COPIED_LAYOUTS, Original
-from indexsvc_client.exports.points import VENDOR_COLUMNS, exported_points
+from indexsvc_client.exports.points import SECOND_CRYSTAL, VENDOR_COLUMNS, exported_points
 from indexsvc_client.io.vendor_maps.export_axes import on_file_axes, on_space_group_axes
 from indexsvc_client.io.vendor_maps.hdf5.copying import write_copy
 from indexsvc_client.io.vendor_maps.hdf5.edax_writer import oh5_map
@@ -28,11 +28,12 @@ def write_vendor_copy(path: Path, result: IndexResult, original: Original, suffi
     """
     is_oxford = suffix == ".h5oina"
     # If the last phase had no points, MTEX would conclude that the phases count from 0.
-    used = result.phases[: result.phase.max(initial=-1) + 1]
+    last = max(numbers.max(initial=-1) for numbers in (result.phase, result.second_phase) if numbers is not None)
+    used = result.phases[: last + 1]
     if len(used) > _MAX_PHASES:
         raise InputError(f"An {suffix} export holds at most {_MAX_PHASES} phases, not {len(used)}.")
     phases = [on_space_group_axes(phase) if is_oxford else on_file_axes(phase) for phase in used]
-    points = exported_points(result, original.source, phases, VENDOR_COLUMNS)
+    points = exported_points(result, original.source, phases, (*VENDOR_COLUMNS, *SECOND_CRYSTAL))
     points["in_result"] = original.source >= 0
 
     layout = COPIED_LAYOUTS[suffix]
@@ -41,7 +42,8 @@ def write_vendor_copy(path: Path, result: IndexResult, original: Original, suffi
             group = file[original.group]
             if patterns and not layout.find_patterns(group):
                 raise InputError(f"{original.path} holds no patterns to copy. Export it without `patterns`.")
-            new_map = (h5oina_map if is_oxford else oh5_map)(group, phases, points)
+            kv = result.run_record.kv
+            new_map = h5oina_map(group, phases, points, kv) if is_oxford else oh5_map(group, phases, points)
         try:
             warnings = write_copy(path, group, layout, new_map, original.unchanged, patterns)
         except (RuntimeError, KeyError, TypeError, ValueError) as error:  # h5py's, for damage and for a full disk

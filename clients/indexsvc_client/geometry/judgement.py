@@ -10,6 +10,7 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.crystal import Phase
 from indexsvc.forward import Detector
+from indexsvc.forward.detector import looks_through_steep_sample
 from indexsvc_client.findings import Finding, finding
 from indexsvc_client.geometry.indexed_fit import IndexedFit
 
@@ -82,6 +83,8 @@ _MIN_MIRROR_DISTANCE = 0.03
 
 #: The screen sees the sample edge-on if at least this fraction of it lies on each side of the sample's plane.
 _EDGE_ON_FRACTION = 0.05
+#: A sample that is tilted by less than this is nearly flat, and such a screen is nearly upright.
+_FLAT_DEG = 35
 #: From this tilt on, a sample is set up for backscatter, and its patterns fall mostly below the source.
 _BACKSCATTER_TILT_DEG = 45
 #: A centre is unusually low on the screen beyond this y, in Bruker's convention. Most lie from 0.1 to 0.45.
@@ -197,6 +200,19 @@ def detector_findings(detector: Detector) -> Iterator[Finding]:
             f"orientation is rotated by as much. Give `sample_tilt_deg`, usually 70, or for on-axis transmission "
             f"`camera_tilt_deg`.",
         )
+    elif looks_through_steep_sample(detector):
+        yield finding(
+            "behind_sample",
+            f"With a sample tilt of {detector.sample_tilt_deg:g}° and a camera tilt of {detector.camera_tilt_deg:g}°, "
+            f"the screen sees the back of a steeply tilted sample. No pattern is taken so, and every orientation is "
+            f"rotated by the error. Give `sample_tilt_deg` as the tilt toward the screen, usually 70.",
+        )
+    elif _is_unusual_tilt(detector):
+        yield finding(
+            "unusual_tilt",
+            f"A sample tilt of {detector.sample_tilt_deg:g}° is unusual for a camera at the side. If it is the angle "
+            f"to the beam, give {90 - detector.sample_tilt_deg:g} as `sample_tilt_deg`.",
+        )
     x, y, _ = detector.pc
     if detector.sample_tilt_deg >= _BACKSCATTER_TILT_DEG and y > _LOWEST_USUAL_Y:
         yield finding(
@@ -247,6 +263,12 @@ def _is_edge_on(detector: Detector) -> bool:
     """Whether the sample's plane cuts the screen, as it does when a file has 0° for a tilt that it never knew."""
     in_front = float(np.mean(detector.directions()[..., 2] > 0))
     return min(in_front, 1 - in_front) >= _EDGE_ON_FRACTION
+
+
+def _is_unusual_tilt(detector: Detector) -> bool:
+    """Whether a nearly flat sample reflects onto an upright screen, as when 20° is stated for 70°."""
+    is_in_front = detector.directions()[..., 2].mean() > 0
+    return bool(is_in_front and 0 <= detector.sample_tilt_deg < _FLAT_DEG and abs(detector.camera_tilt_deg) < _FLAT_DEG)
 
 
 def _angle_between_deg(first: Detector, second: Detector) -> float:

@@ -26,7 +26,7 @@ class Geometry:
         pc: The pattern centre at the middle of the map.
         pc_convention: Whose convention that is; see `Detector.from_convention`.
         pixel_um: For EMsoft's conventions: the size of an unbinned pixel, in micrometres.
-        binning: For EMsoft's conventions: the binning that leads to `shape`.
+        binning: For EMsoft's conventions: the binning that leads to `shape`, or with none to the stored patterns.
         sample_tilt_deg: The tilt of the sample from horizontal, in degrees. If nothing states it, it is 70.
         camera_tilt_deg: The tilt of the camera. This and the next two are 0 if nothing states them; see `Detector`.
         azimuth_deg: The rotation about the screen's vertical axis.
@@ -58,7 +58,9 @@ def stated_geometry(geometry: Geometry, scan: Scan, shape: Shape) -> ScanGeometr
     """The geometry before any fit, for patterns of this shape: the user's values, the file's, and then the defaults."""
     given: dict[str, Any] = {name: value for name in ANGLES if (value := getattr(geometry, name)) is not None}
     if geometry.pc is not None:
-        given["pc"] = bruker_pc(geometry.pc, geometry.pc_convention, shape, geometry.pixel_um, geometry.binning)
+        is_of_stored = geometry.shape is None and geometry.pc_convention.startswith("emsoft")
+        binned = scan.pattern_shape if is_of_stored else shape
+        given["pc"] = bruker_pc(geometry.pc, geometry.pc_convention, binned, geometry.pixel_um, geometry.binning)
     fields = scan.metadata.geometry | given
     detector = replace(Detector(shape, PLACEHOLDER_PC), **fields)
     return ScanGeometry(

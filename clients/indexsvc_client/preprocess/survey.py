@@ -48,17 +48,22 @@ class Survey:
 
     @classmethod
     def of(cls, scan: Scan, shape: Shape) -> Self:
-        """Read the sample of a scan, and bin it to `shape`."""
+        """Read the sample of a scan, and bin it to `shape`. Raises `FormatError` if none of it can be read."""
         first = np.arange(min(scan.stored, _FIRST))
         early = spread_sample(min(scan.stored, EARLY_POINTS), _EARLY)
         images = []
-        for number in np.unique(np.concatenate([first, early, spread_sample(scan.stored, _SPREAD)])).tolist():
+        numbers = np.unique(np.concatenate([first, early, spread_sample(scan.stored, _SPREAD)])).tolist()
+        problems = []
+        for number in numbers:
             try:
                 image = bin_patterns(scan.read(number, 1), shape)[0]
-            except FormatError:
-                continue  # The run reports it, when it comes to that pattern.
+            except FormatError as error:
+                problems.append(error)  # The run reports it, when it comes to that pattern.
+                continue
             if len(np.unique(image[np.isfinite(image)])) > _BLANK_LEVELS:
                 images.append(image)
+        if problems and len(problems) == len(numbers) and not scan.options.growing:
+            raise problems[0]
         return cls(_without_dark(np.array(images, np.float32).reshape(-1, *shape)))
 
     def detector_mask(self) -> Array:

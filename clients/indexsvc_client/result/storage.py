@@ -15,6 +15,7 @@ from indexsvc.guard import OutputKind
 from indexsvc_client.classification.decision_tree import PixelClass, Thresholds
 from indexsvc_client.classification.grains import Grains
 from indexsvc_client.findings import Finding, from_stored_text
+from indexsvc_client.grid.limits import check_claim
 from indexsvc_client.result import journal
 from indexsvc_client.result.additions import read_additions, write_additions
 from indexsvc_client.result.columns import Column
@@ -157,6 +158,7 @@ def read_result_file(path: PathLike) -> IndexResult:
         _check_format(file, path)
 
         names = _column_names(file)
+        check_claim(path, max(len(file[name]) for name in names), file.id.get_filesize())
         values = {name: file[name][()] for name in names}
         if any(len(array) != len(values["row"]) for array in values.values()):
             raise FormatError(f"{path} is damaged: its datasets differ in length.")

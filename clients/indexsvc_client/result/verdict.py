@@ -71,6 +71,8 @@ _CAUSES = {
         "Check the pattern centre's convention. If it is right, index again with the flip that the warning names.",
     ),
     "edge_on": _Advice("With these tilts the screen would see the sample edge-on.", _TILTS),
+    "behind_sample": _Advice("With these tilts the screen would see the back of the sample.", _TILTS),
+    "unusual_tilt": _Advice(None, _TILTS),
     "tilt_contradicted": _Advice("The patterns contradict the tilts.", _TILTS),
     "wrong_movement": _Advice("The patterns contradict the stated movement of the pattern centre.", None),
     "wrong_centre": _Advice(None, "Index again with a fitted pattern centre, or with the one that the warning names."),

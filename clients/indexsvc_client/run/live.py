@@ -14,9 +14,9 @@ from indexsvc.progress import Progress, silent
 from indexsvc_client.connection import Searcher
 from indexsvc_client.findings import Finding, finding
 from indexsvc_client.geometry.from_scan import FitRequest
+from indexsvc_client.grid.limits import MAX_POINTS
 from indexsvc_client.io.scans import Scan, open_scan
 from indexsvc_client.io.scans.growing import GrowingScan
-from indexsvc_client.io.scans.options import MAX_POINTS
 from indexsvc_client.io.scans.unreadable import MOST_PROBLEMS, UnreadableWatch
 from indexsvc_client.matching import matcher_for_scan
 from indexsvc_client.preprocess.from_scan import shows_its_detector

@@ -13,8 +13,10 @@ from indexsvc.files import PathLike
 from indexsvc.progress import Progress
 from indexsvc_client.connection import Searcher
 from indexsvc_client.findings import Finding
+from indexsvc_client.grid.limits import check_room
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan, ScanOptions, open_scan
+from indexsvc_client.io.scans.beside import options_from_map
 from indexsvc_client.io.vendor_maps.matching import matching_points
 from indexsvc_client.matching import Matcher, matcher_for_scan
 from indexsvc_client.result.result import IndexResult
@@ -77,7 +79,9 @@ class StoredSource(Source):
         self._cluster = cluster
         self._cancelled = cancelled
         with ExitStack() as resources:
-            self.scan = scan = resources.enter_context(opened(job.scan, job.options))
+            self.scan = scan = resources.enter_context(_opened_on_map(job))
+            if not job.crop:
+                check_room(scan, len(scan))
             if job.settings.nlpar_radius and not scan.mapped:
                 raise InputError(
                     f"NLPAR averages neighbours, but {scan} does not say how its points lie. Give `map_shape`."
@@ -114,6 +118,18 @@ class StoredSource(Source):
     def close(self) -> None:
         """Close the scan, unless the caller opened it."""
         self._resources.close()
+
+
+def _opened_on_map(job: Job) -> AbstractContextManager[Scan]:
+    """The job's scan. A plain list of patterns takes its positions from the job's reference, if they fill that map."""
+    if isinstance(job.scan, Scan) or job.reference is None:
+        return opened(job.scan, job.options)
+    scan = open_scan(job.scan, None if job.options == ScanOptions() else job.options)
+    options = options_from_map(scan, job.reference)
+    if options is None:
+        return scan
+    scan.close()
+    return open_scan(job.scan, options)
 
 
 def opened(scan: Scan | PathLike | Array, options: ScanOptions | None = None) -> AbstractContextManager[Scan]:

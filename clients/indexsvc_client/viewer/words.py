@@ -267,7 +267,7 @@ def _vendor_map_rows(vendor_map: OrientationMap) -> Rows:
     numbers, counts = np.unique(vendor_map.phase[vendor_map.phase >= 0], return_counts=True)
     phases = zip(numbers.tolist(), counts.tolist(), strict=True)
     return [
-        ("Points", _grid_text(vendor_map.grid)),
+        ("Points", _grid_text(vendor_map.grid, vendor_map.map_shape)),
         ("Frame", vendor_map.frame),
         *(("Phase", f"{vendor_map.phase_names.get(number, number)}: {count:,} points") for number, count in phases),
     ]
@@ -310,9 +310,10 @@ def _phase_rows(phase: Phase) -> Rows:
     ]
 
 
-def _grid_text(grid: MapGrid) -> str:
+def _grid_text(grid: MapGrid, shape: tuple[int, int] | None = None) -> str:
     step = f", {grid.step_um[0]:g} by {grid.step_um[1]:g} µm apart" if grid.step_um else ""
-    return f"{len(grid):,} on a {shape_text(grid.shape)} {'hexagonal' if grid.hexagonal else 'square'} grid{step}"
+    kind = "hexagonal" if grid.hexagonal else "square"
+    return f"{len(grid):,} on a {shape_text(shape or grid.shape)} {kind} grid{step}"
 
 
 def _voltage_text(voltage_kv: float | None) -> str:

@@ -1,4 +1,4 @@
-"""Structures from CIF files. An ambiguous file is refused, and a contradiction in one gives a warning."""
+"""Structures from CIF files. What can be repaired is, with a warning. An ambiguous file is refused."""
 
 from indexsvc.crystal.cif.reader import read_cif
 

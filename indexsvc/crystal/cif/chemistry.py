@@ -80,7 +80,7 @@ def _element(symbol: str, label: str, present: Collection[str]) -> str:
     else:
         element = None
 
-    if element is None or _names_a_second_element(name):
+    if element is None or _names_a_second_element(name, present):
         among = f", among {', '.join(present)}" if present else ""
         raise InputError(
             f"It does not say which element site {label or symbol} is{among}. "
@@ -113,9 +113,10 @@ def _element_by_formula(letters: str, is_plain: bool, present: Collection[str]) 
     return readings[0] if len(readings) == 1 or is_plain else None
 
 
-def _names_a_second_element(name: str) -> bool:
+def _names_a_second_element(name: str, present: Collection[str]) -> bool:
     """A name such as Fe/Ni or Fe0.7Ni0.3 says that the site is shared, and its one occupancy cannot say how."""
-    return any(_as_element(letters) for letters in re.findall(_LATER_SYMBOL, name))
+    later = filter(None, map(_as_element, re.findall(_LATER_SYMBOL, name)))
+    return any(element in present or not present for element in later)  # The Te of SiTet is no tellurium.
 
 
 def _as_element(letters: str) -> str | None:

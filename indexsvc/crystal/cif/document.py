@@ -5,6 +5,7 @@ import re
 
 from gemmi import cif
 
+from indexsvc.crystal.cif.syntax import mended, with_whole_operations
 from indexsvc.errors import AmbiguousCifError, FormatError
 from indexsvc.files import PathLike, first_bytes
 from indexsvc.text import read_text
@@ -28,13 +29,17 @@ class Block:
         path: The CIF file.
         name: The name of the block. It may be None if only one block has atoms.
 
+    Attributes:
+        repairs: A warning if the file's syntax had to be mended.
+
     Raises:
         AmbiguousCifError: Several blocks have atoms and none is named, or `name` is not a block with atoms.
         FormatError: The file cannot be read, is not a CIF file, or lists no atoms.
     """
 
     def __init__(self, path: PathLike, name: str | None) -> None:
-        blocks = {block.name: block for block in _parse(path) if _has_atoms(block)}
+        document, self.repairs = _parse(path)
+        blocks = {block.name: block for block in document if _has_atoms(block)}
         if not blocks:
             raise FormatError(f"{path} lists no atoms. It needs _atom_site_fract_x, _y and _z.")
         if name is None and len(blocks) == 1:
@@ -80,15 +85,28 @@ def _has_atoms(block: cif.Block) -> bool:
     return any(not cif.is_null(value) for value in block.find_values("_atom_site_fract_x"))
 
 
-def _parse(path: PathLike) -> cif.Document:
-    """Parse a file, after mending what gemmi's parser would not accept."""
+def _parse(path: PathLike) -> tuple[cif.Document, list[str]]:
+    """Parse a file, after mending what gemmi's parser would not accept. A break of the syntax gets a warning."""
     if first_bytes(path, len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
         raise FormatError(f"{path} is an HDF5 file, and neither a CIF file nor a master pattern.")
     text = read_text(path, _MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     text = re.sub(_DOTTED_TAG, r"\1_", text)  # Newer files write _cell.length_a for _cell_length_a.
     text = re.sub(_UNQUOTED_NON_ASCII, r"\1'\2'", text)  # The parser takes letters outside ASCII only in quotes.
+    text = with_whole_operations(text.replace("\N{MINUS SIGN}", "-"))
+    document = _parsed(text)
+    if not isinstance(document, str):
+        return document, []
+    fault, document = document, _parsed(mended(text))
+    if isinstance(document, str) or not any(map(_has_atoms, document)):
+        raise FormatError(f"{path} is not a well-formed CIF file: {document if isinstance(document, str) else fault}.")
+    return document, [
+        f"{path} breaks the CIF syntax ({fault}), so it was read with quotes added, and without what is not needed."
+    ]
+
+
+def _parsed(text: str) -> cif.Document | str:
+    """The document, or else what is wrong with the text."""
     try:
         return cif.read_string(text + "\n", check_level=0)  # Databases repeat tags.
     except (ValueError, RuntimeError) as error:
-        reason = re.sub(r"^\w+:(\d+)\S*", r"line \1:", str(error))
-        raise FormatError(f"{path} is not a well-formed CIF file: {reason}.") from error
+        return re.sub(r"^\w+:(\d+)\S*", r"line \1:", str(error))

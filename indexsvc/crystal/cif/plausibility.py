@@ -1,7 +1,5 @@
 """Checking a structure against the rest of its file. A wrong origin, element or occupancy shows there."""
 
-from collections.abc import Iterator
-
 import gemmi
 import numpy as np
 
@@ -20,28 +18,8 @@ _MAX_MILLER_INDEX = 9  # of those reflections
 _AMPLITUDE_TOLERANCE = 5e-3  # Amplitudes are equal if they differ by less than this fraction of the largest.
 
 
-def plausibility_warnings(structure: Structure, data: Block) -> Iterator[str]:
-    """Yield a warning if the structure contradicts its file, and one if it has more symmetry than its space group.
-
-    The structure must still be in the file's cell.
-    """
-    contradiction = _contradiction(structure, data)
-    if contradiction:
-        yield (
-            f"The sites of {structure.phase.name} fill its cell with {structure.summary}, "
-            f"but {contradiction}. Check the setting, the elements and the occupancies."
-        )
-    factor = _excess_symmetry(structure)
-    if factor > 1:
-        yield (
-            f"The atoms of {structure.phase.name} have {factor} times the symmetry of its group, "
-            f"{structure.phase.space_group}. Equal orientations will be told apart at random, and all the work takes "
-            f"that much longer. Use a CIF with the full symmetry, or give `space_group` to `read_cif()`."
-        )
-
-
-def _contradiction(structure: Structure, data: Block) -> str | None:
-    """What speaks against the structure, as the end of a sentence; None if nothing does."""
+def contradiction(structure: Structure, data: Block) -> str | None:
+    """What speaks against a structure that is still in the file's cell, as the end of a sentence; None if nothing."""
     formula_text = data.text("_chemical_formula_sum")
     formula = parse_formula(formula_text)
     contents = structure.contents
@@ -74,7 +52,7 @@ def _differs(value: float, stated: float) -> bool:
     return abs(value / stated - 1) > _RELATIVE_TOLERANCE
 
 
-def _excess_symmetry(structure: Structure) -> int:
+def excess_symmetry(structure: Structure) -> int:
     """The factor by which the atoms' Laue symmetry exceeds their group's. It is above 1 in a file expanded to P 1.
 
     A rotation of the lattice is a symmetry of the atoms if it leaves the amplitudes of the reflections unchanged.

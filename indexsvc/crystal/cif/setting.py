@@ -16,8 +16,22 @@ _HALL_TAGS = "_space_group_name_Hall", "_symmetry_space_group_name_Hall"
 _SYMBOL_TAGS = "_space_group_name_H-M_alt", "_symmetry_space_group_name_H-M"
 _NUMBER_TAGS = "_space_group_IT_number", "_symmetry_Int_Tables_number"
 _STEPS_PER_EDGE = 24  # gemmi counts in 24ths of an edge.
+_UNIT_DET = _STEPS_PER_EDGE**3
+_MAX_OPERATIONS = 384  # twice as many as any conventional cell has
 _MONOCLINIC_NUMBERS = range(3, 16)
 _ICSD_ORIGINS = {"S": "1", "Z": "2"}  # The ICSD's letters for the origin choices.
+
+
+class UntabulatedError(InputError):
+    """A file's operations form a space group, but in a cell or at an origin that no table has.
+
+    Attributes:
+        operations: The operations, as matrices (n, 3, 4) that act on fractional (x, y, z, 1).
+    """
+
+    def __init__(self, operations: Array) -> None:
+        super().__init__("Its symmetry operations are not those of a tabulated setting. Use a conventional cell.")
+        self.operations = operations
 
 
 def read_settings(data: Block, lattice: Lattice, override: str | None) -> tuple[list[str], Array]:
@@ -37,7 +51,8 @@ def read_settings(data: Block, lattice: Lattice, override: str | None) -> tuple[
 
     Raises:
         AmbiguousCifError: The symmetry is missing or unknown, or the operations contradict the symbol.
-        InputError: The operations cannot be read, or are not those of a tabulated setting.
+        UntabulatedError: The operations are a whole group, but not a tabulated setting.
+        InputError: The operations cannot be read, or are not a whole group.
     """
     if override:
         return _symbols_of(_named_settings(override, lattice, origin_choice=""), override), np.zeros(3)
@@ -153,10 +168,13 @@ def _tabulated_setting(operations: gemmi.GroupOps) -> tuple[gemmi.SpaceGroup, Ar
             origins = _matching_origins(operations, tabulated)
             if len(origins):
                 return group, origins[0] / _STEPS_PER_EDGE
-    raise InputError(
-        "Its symmetry operations are not those of a tabulated setting, at any origin. Check that the list is whole, "
-        "or transform the structure to a conventional cell."
+    triplets = {operation.wrap().triplet() for operation in operations}
+    is_crystallographic = len(triplets) <= _MAX_OPERATIONS and all(
+        abs(each.det_rot()) == _UNIT_DET for each in operations
     )
+    if is_crystallographic and all((one * other).triplet() in triplets for one in operations for other in operations):
+        raise UntabulatedError(np.array([operation.float_seitz()[:3] for operation in operations]))
+    raise InputError("Its symmetry operations do not form a group. Check that the list is whole.")
 
 
 def _translations_by_rotation(operations: gemmi.GroupOps) -> dict[str, list[int]]:

@@ -13,13 +13,16 @@ from indexsvc.forward.symmetry_check import one_pixel_correlation, symmetry_corr
 #: tests/recorded_numbers.json.
 READERS_VERSION = 1
 
+#: What an `.sdf5` file is, and what to use in its place.
+MAPSWEEPER_MASTER = "a master pattern of Oxford's MapSweeper. Give the phase by its name or its CIF file."
+
 _MAGIC_BYTES = 4  # This many bytes at the start of a file tell its format.
 _LEAST_SYMMETRY = 0.8  # At the usual sides, interpolation alone keeps the correlation above 0.9.
 
 
 def is_named_as_master(path: PathLike) -> bool:
     """Whether a file has a master pattern's suffix. A damaged or missing one is then not taken for a bad CIF file."""
-    return Path(path).suffix.lower() in (".h5", ".hdf5", ".sht", ".npz")
+    return Path(path).suffix.lower() in (".h5", ".hdf5", ".sht", ".npz", ".sdf5")
 
 
 def is_master(path: PathLike) -> bool:
@@ -64,6 +67,8 @@ def load_master(path: PathLike, *, by_energy: bool = False) -> MasterPattern:
     if magic in (sht.MAGIC, ebsdsim.MAGIC):
         master = sht.read_master(path) if magic == sht.MAGIC else ebsdsim.read_master(path)
         state_recipe(master, _file_recipe(path))
+    elif Path(path).suffix.lower() == ".sdf5" and not is_master(path):
+        raise FormatError(f"{path} is in a format that indexsvc does not read: it is {MAPSWEEPER_MASTER}")
     else:
         master = emsoft.read_master(path, by_energy)
     _check_symmetry(path, master)

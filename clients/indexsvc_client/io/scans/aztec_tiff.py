@@ -8,7 +8,7 @@ from PIL import Image
 
 from indexsvc.arrays import Array, spread_sample
 from indexsvc_client.io.scans.base import Scan
-from indexsvc_client.io.vendor_maps.oxford_geometry import detector_geometry
+from indexsvc_client.io.vendor_maps.oxford_geometry import detector_angles, distortion_notes
 from indexsvc_client.io.vendor_maps.parsing import header_number
 
 TAG = 51122
@@ -73,8 +73,9 @@ def state_tags(scan: Scan, tags: dict[int, AztecTag]) -> None:
     first = tags[min(tags)]
     euler_deg = first.numbers(_DETECTOR_EULER)
     euler_rad = np.radians(euler_deg) if np.isfinite(euler_deg).all() else None
-    angles, notes = detector_geometry(euler_rad, first.tilt_axis_rad, first.number("lens-distortion"))
-    scan.metadata.notes += notes
+    angles, warnings = detector_angles(str(scan), euler_rad, first.tilt_axis_rad)
+    scan.metadata.notes += distortion_notes(first.number("lens-distortion"))
+    scan.metadata.warnings += warnings
     scan.state_voltage(first.number("sem-acc-voltage-kv"))
     scan.state_geometry("oxford", sample_tilt_deg=first.number("specimen-tilt-deg"), **angles)
 

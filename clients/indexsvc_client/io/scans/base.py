@@ -12,10 +12,11 @@ from indexsvc.arrays import Array, Shape, shape_text
 from indexsvc.errors import FormatError, InputError
 from indexsvc.files import reading
 from indexsvc.forward import Detector
-from indexsvc.forward.detector import bruker_pc
+from indexsvc.forward.detector import bruker_pc, looks_through_steep_sample
+from indexsvc_client.grid.limits import MAX_POINTS, check_room, check_span
 from indexsvc_client.grid.map_grid import MAX_POSITION, MapGrid, staggered_count
 from indexsvc_client.io.scans.metadata import ScanMetadata
-from indexsvc_client.io.scans.options import MAX_POINTS, ScanOptions
+from indexsvc_client.io.scans.options import ScanOptions
 from indexsvc_client.io.vendor_maps.model import believed_voltage
 
 #: The longest side that a pattern may have, in pixels.
@@ -188,7 +189,8 @@ class Scan(ABC):
         Args:
             convention: The convention of `pc`: "bruker", "tsl" (also called "edax") or "oxford".
             **fields: Arguments of `Detector`, such as `pc` or `sample_tilt_deg`. One that is None is skipped. One with
-                an impossible value is left out, with a line in `metadata.notes`.
+                an impossible value is left out, with a line in `metadata.notes`. So is the sign of a sample tilt that
+                would turn the surface away from the screen, as some files' −70° would.
         """
         for name, value in fields.items():
             if value is None:
@@ -203,6 +205,14 @@ class Scan(ABC):
                 self.metadata.notes.append(f"Part of the file's geometry is ignored. {error}")
             else:
                 self.metadata.geometry[name] = getattr(checked, name)
+        stated = replace(Detector(self.pattern_shape, _ANY_PC), **self.metadata.geometry)
+        tilt_deg = -stated.sample_tilt_deg
+        if 0 < tilt_deg <= 90 and looks_through_steep_sample(stated):
+            self.metadata.geometry["sample_tilt_deg"] = tilt_deg
+            self.metadata.notes.append(
+                f"The file's sample tilt of {-tilt_deg:g}° would turn the surface away from the screen, so it is taken "
+                f"as {tilt_deg:g}°."
+            )
 
     def state_voltage(self, kilovolts: float | None) -> None:
         """Record the accelerating voltage that the file states, in `metadata.voltage_kv`.
@@ -273,6 +283,10 @@ class Scan(ABC):
                 "`follow=True` if it is still being written."
             )
 
+        if isinstance(layout, MapGrid):
+            check_span(self, layout)
+        elif options.growing:
+            check_room(self, layout[0] * layout[1])
         grid = layout if isinstance(layout, MapGrid) else MapGrid.full(layout)
         if options.hexagonal:
             grid = replace(grid, hexagonal=True)

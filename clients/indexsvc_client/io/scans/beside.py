@@ -1,4 +1,4 @@
-"""Completing a scan from the vendor's maps that lie beside its patterns, under the same name.
+"""Completing a scan from the vendor's maps that lie beside its patterns.
 
 What the scan's own file states is kept. A map supplies only what is missing.
 """
@@ -14,19 +14,23 @@ import numpy as np
 from indexsvc.arrays import Array, shape_text
 from indexsvc.errors import FormatError, InputError
 from indexsvc.files import reading
-from indexsvc_client.grid.map_grid import MapGrid
+from indexsvc_client.grid.map_grid import MapGrid, staggered_count
 from indexsvc_client.io.scans.base import Scan
 from indexsvc_client.io.scans.options import ScanOptions
-from indexsvc_client.io.vendor_maps.detect import read_map_file, read_map_ids
-from indexsvc_client.io.vendor_maps.matching import points_at
+from indexsvc_client.io.vendor_maps.detect import is_map, read_map_file, read_map_ids
+from indexsvc_client.io.vendor_maps.matching import aligned, points_at, raster_for, whole_shape
 from indexsvc_client.io.vendor_maps.model import MapFile, OrientationMap
 from indexsvc_client.io.vendor_maps.own_exports import is_export
 
-#: The suffixes of maps, in the order in which they are consulted. A `.ctf` has no pattern centre, so it is last.
-MAP_SUFFIXES = (".ang", ".h5oina", ".oh5", ".edaxh5", ".h5", ".hdf5", ".ctf")
+#: The suffixes of maps, in the order in which they are consulted. The last two have no pattern centre.
+MAP_SUFFIXES = (".ang", ".h5oina", ".oh5", ".edaxh5", ".h5", ".hdf5", ".tfs.hdf5", ".osc", ".ctf", ".cpr")
 
-#: The suffixes of the maps that are text. They state no scan rotation.
-_TEXT_SUFFIXES = (".ang", ".ctf")
+#: The suffixes of the maps that state no scan rotation.
+_WITHOUT_ROTATION = (".ang", ".osc", ".ctf", ".cpr")
+#: The suffixes of pattern files that have their maps beside them.
+_PATTERN_SUFFIXES = (".up1", ".up2", ".ebsp", ".uebsp", ".pat", ".npy")
+#: With more maps of other names than this around a folder, none is likely to be its own.
+_MOST_CANDIDATES = 8
 #: Binning changes the ratio of a pattern's sides by less than this fraction. Cropping may change it by more.
 _ASPECT_TOLERANCE = 0.02
 
@@ -34,13 +38,64 @@ _ASPECT_TOLERANCE = 0.02
 def maps_beside(path: Path, suffixes: tuple[str, ...] = MAP_SUFFIXES) -> list[Path]:
     """The files that have the name of a pattern file or folder and one of `suffixes`, in any letter case."""
     path = path.absolute()
-    stem = path.name if path.is_dir() else path.stem
+    return _maps_named(path.with_name(path.name if path.is_dir() else path.stem), suffixes, path)
+
+
+def _maps_named(name: Path, suffixes: tuple[str, ...], path: Path) -> list[Path]:
+    """The files but `path` that have one of the `suffixes` after this name."""
+    stem = name.name
     wanted = [f"{stem}{suffix}".lower() for suffix in suffixes]
     try:
-        found = [other for other in path.parent.iterdir() if other.name.lower() in wanted and other != path]
+        found = [other for other in name.parent.iterdir() if other.name.lower() in wanted and other != path]
     except OSError:
         return []
     return sorted(filter(Path.is_file, found), key=lambda other: (wanted.index(other.name.lower()), other.stem != stem))
+
+
+def maps_for_folder(scan: Scan, growing: bool) -> list[Path]:
+    """The maps of a folder of images that has none under its own name, as "Map 1_Images" has "Map 1.ctf".
+
+    They lie in it or beside it, have a point for each image, and are the only ones to do so. Where several do, the
+    one whose name starts that of the folder or its images is taken. A map that has patterns of its own is passed over.
+    """
+    assert scan.path is not None
+    folder = scan.path.absolute()
+    try:
+        # A growing folder is opened again and again, so its own long list is not searched.
+        around = [*folder.parent.iterdir(), *([] if growing else folder.glob("*.[aAcCeEhHoO]*"))]
+    except OSError:
+        return []
+    maps = [other for other in around if other.suffix.lower() in MAP_SUFFIXES and other.is_file()]
+    patterns = (other for other in around if other.suffix.lower() in _PATTERN_SUFFIXES or not other.suffix)
+    names = {other.with_suffix("") for other in maps} - {other.with_suffix("") for other in patterns}
+    related = {name for name in names if any(_starts_with(own, name.name) for own in (folder.name, scan.labels[0]))}
+    candidates = related or (set() if growing else names)
+    if len(candidates) > _MOST_CANDIDATES:
+        return []
+    groups = (
+        [path for path in _maps_named(name, MAP_SUFFIXES, folder) if is_map(path) and not _is_own_export(path)]
+        for name in candidates
+    )
+    fitting = [paths for paths in groups if paths and (growing or _fits(scan, paths[0]))]
+    if len(fitting) > 1:
+        listed = ", ".join(sorted(paths[0].name for paths in fitting))
+        scan.metadata.notes.append(f"Any of {listed} could be the images' map. Give the right one the folder's name.")
+    return fitting[0] if len(fitting) == 1 else []
+
+
+def _starts_with(name: str, start: str) -> bool:
+    """Whether a name goes on from another, as "Map 1_Images" does from "Map 1", and "Map 12" does not."""
+    return name.lower().startswith(start.lower()) and not name[len(start) :][:1].isalnum()
+
+
+def _fits(scan: Scan, path: Path) -> bool:
+    map_file = read_beside([], path, growing=False)
+    if map_file is None or len(scan) == 1:
+        return False
+    theirs = map_file.orientations
+    if scan.mapped:
+        return is_same_map(scan, aligned(theirs, scan.grid.shape), growing=False)
+    return raster_for(theirs, _list_length(scan)) is not None
 
 
 def project_beside(path: Path, map_id: str, growing: bool) -> Path | None:
@@ -96,17 +151,18 @@ def complete_from_maps(scan: Scan, paths: list[Path], options: ScanOptions, map_
     for map_file in _needed_maps(scan, paths, options.growing, map_id):
         theirs = map_file.orientations
         if not options.growing and not scan.mapped:
-            _adopt_positions(scan, theirs.grid, options)
-        if not is_same_map(scan, theirs.grid, options.growing):
+            _adopt_positions(scan, theirs, options)
+        theirs = theirs if options.growing else aligned(theirs, scan.grid.shape)
+        if not is_same_map(scan, theirs, options.growing):
             scan.metadata.notes.append(
-                f"{theirs.source} beside the patterns is not used: its map is {shape_text(theirs.grid.shape)}"
+                f"{theirs.source} beside the patterns is not used: its map is {shape_text(whole_shape(theirs))}"
                 f"{', hexagonal' if theirs.grid.hexagonal else ''}, and theirs is {shape_text(scan.grid.shape)}."
             )
             continue
         scan.metadata.notes.append(f"Read {theirs.source} beside the patterns.")
         if scan.mapped and scan.grid.step_um is None:
             scan.grid = replace(scan.grid, step_um=theirs.grid.step_um)
-        state_from_map(scan, map_file)
+        state_from_map(scan, map_file._replace(orientations=theirs))
 
 
 def state_from_map(scan: Scan, map_file: MapFile) -> None:
@@ -134,14 +190,8 @@ def state_from_map(scan: Scan, map_file: MapFile) -> None:
         points = points_at(scan.grid, theirs.grid)
         scan._state_centres(theirs.pc_convention, np.where(points[:, None] >= 0, map_file.centres[points], np.nan))
     if metadata.reference is None and (theirs.phase >= 0).any():
-        is_narrower = _is_placed_by_table(scan, theirs.grid) and scan.grid.shape[1] < theirs.grid.shape[1]
+        is_narrower = _is_placed_by_table(scan, theirs) and scan.grid.shape[1] < whole_shape(theirs)[1]
         metadata.reference = _at_points(theirs, scan.grid) if is_narrower else theirs
-
-
-def in_scan_order(grid: MapGrid) -> MapGrid:
-    """The grid with its points sorted row by row, as their patterns are stored."""
-    order = np.lexsort((grid.col, grid.row))
-    return replace(grid, row=grid.row[order], col=grid.col[order])
 
 
 def _needed_maps(scan: Scan, paths: list[Path], growing: bool, map_id: str | None) -> Iterator[MapFile]:
@@ -149,7 +199,7 @@ def _needed_maps(scan: Scan, paths: list[Path], growing: bool, map_id: str | Non
     metadata = scan.metadata
     for path in paths:
         has_essentials = scan.mapped and metadata.reference and {"pc", "camera_tilt_deg"} <= metadata.geometry.keys()
-        may_add_rotation = metadata.scan_rotation_deg is None and path.suffix.lower() not in _TEXT_SUFFIXES
+        may_add_rotation = metadata.scan_rotation_deg is None and path.suffix.lower() not in _WITHOUT_ROTATION
         if has_essentials and not may_add_rotation:
             continue
         if not _is_own_export(path) and (map_file := read_beside(metadata.notes, path, growing, map_id)):
@@ -164,38 +214,61 @@ def _is_own_export(path: Path) -> bool:
         return False  # Reading it as a map gives the reason.
 
 
-def _adopt_positions(scan: Scan, theirs: MapGrid, options: ScanOptions) -> None:
+def _list_length(scan: Scan) -> int:
+    """How many places a plain list of patterns has. In a sparse one, some have no pattern."""
+    return scan.announced or scan.grid.shape[1]
+
+
+def _raster_of_list(scan: Scan, theirs: OrientationMap) -> MapGrid | None:
+    raster = raster_for(theirs, _list_length(scan))
+    is_list_too = raster is not None and raster.shape[0] == 1 and raster.step_um is None
+    return None if is_list_too else raster
+
+
+def options_from_map(scan: Scan, theirs: OrientationMap) -> ScanOptions | None:
+    """The options that lay a plain list of patterns out as a map is; None if they are no list, or do not fill it."""
+    raster = None if scan.mapped else _raster_of_list(scan, theirs)
+    if raster is None:
+        return None
+    is_staggered = raster.hexagonal and len(raster) == staggered_count(raster.shape) and not scan.sparse
+    if len(raster) != math.prod(raster.shape) and not is_staggered:
+        return None
+    step_um = raster.step_um and raster.step_um[0]
+    if step_um and not np.allclose(raster.with_step(step_um).step_um or 0, raster.step_um or 0, rtol=0.01):
+        step_um = None  # The options have one step, for a regular grid.
+    options = scan.options
+    hexagonal = options.hexagonal or raster.hexagonal
+    return replace(options, map_shape=raster.shape, hexagonal=hexagonal, step_um=options.step_um or step_um)
+
+
+def _adopt_positions(scan: Scan, theirs: OrientationMap, options: ScanOptions) -> None:
     """Place a plain list of patterns on a map's grid, if it has a place for each of the map's points."""
-    places: Array = scan.grid.col  # In a sparse list, these skip the patterns that are missing.
-    length = scan.announced or int(places.max()) + 1
-    if length == len(theirs):
-        raster = in_scan_order(theirs)
-    elif length == math.prod(theirs.shape):  # The map leaves out the points outside an irregular area.
-        raster = replace(MapGrid.full(theirs.shape, theirs.step_um), hexagonal=theirs.hexagonal)
-    else:
+    raster = _raster_of_list(scan, theirs)
+    if raster is None:
         return
+    places: Array = scan.grid.col
     grid = MapGrid(raster.row[places], raster.col[places], raster.hexagonal or options.hexagonal, raster.step_um)
     scan.grid = grid if options.step_um is None else grid.with_step(options.step_um)
     scan.mapped = True
 
 
-def is_same_map(scan: Scan, theirs: MapGrid, growing: bool) -> bool:
+def is_same_map(scan: Scan, theirs: OrientationMap, growing: bool) -> bool:
     """Whether a map can be that of the scan's points."""
+    their_rows, their_cols = whole_shape(theirs)
     if growing and not scan.mapped:
-        return len(scan) <= math.prod(theirs.shape)
+        return len(scan) <= their_rows * their_cols
     rows, cols = scan.grid.shape
-    their_rows, their_cols = theirs.shape
-    if rows > their_rows or cols > their_cols or (rows > 1 and scan.grid.hexagonal != theirs.hexagonal):
+    if rows > their_rows or cols > their_cols or (rows > 1 and scan.grid.hexagonal != theirs.grid.hexagonal):
         return False
-    return growing or (rows, cols) == (their_rows, their_cols) or _is_placed_by_table(scan, theirs)
+    return growing or (rows, cols) in (whole_shape(theirs), theirs.grid.shape) or _is_placed_by_table(scan, theirs)
 
 
-def _is_placed_by_table(scan: Scan, theirs: MapGrid) -> bool:
+def _is_placed_by_table(scan: Scan, theirs: OrientationMap) -> bool:
     """Whether a table with an entry for each position of a map puts the scan's patterns where they are.
 
     The scan may then be smaller than the map, as its last rows or columns may have no patterns.
     """
-    rows, cols = theirs.shape
+    rows, cols = whole_shape(theirs)
     return scan.announced == rows * cols and np.array_equal(scan.labels, scan.grid.row * cols + scan.grid.col)
 
 
@@ -211,4 +284,5 @@ def _at_points(theirs: OrientationMap, grid: MapGrid) -> OrientationMap:
     points = points_at(grid, theirs.grid)
     phase = np.where(points >= 0, theirs.phase[points], -1)
     confidence = None if theirs.confidence is None else theirs.confidence[points]
-    return replace(theirs, grid=grid, phase=phase, euler_rad=theirs.euler_rad[points], confidence=confidence)
+    euler_rad = theirs.euler_rad[points]
+    return replace(theirs, grid=grid, phase=phase, euler_rad=euler_rad, confidence=confidence, map_shape=None)

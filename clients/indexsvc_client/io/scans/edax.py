@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from indexsvc.errors import FormatError
-from indexsvc_client.grid.map_grid import MapGrid
+from indexsvc_client.grid.limits import MAX_POINTS, check_claim, check_room
+from indexsvc_client.grid.map_grid import MapGrid, staggered_count
 from indexsvc_client.io.scans.base import MAX_PATTERN_SIDE
-from indexsvc_client.io.scans.beside import in_scan_order, maps_beside, project_beside, read_beside
+from indexsvc_client.io.scans.beside import maps_beside, project_beside, read_beside
 from indexsvc_client.io.scans.binary import BinaryScan
-from indexsvc_client.io.scans.options import MAX_POINTS, ScanOptions
+from indexsvc_client.io.scans.options import ScanOptions
 from indexsvc_client.io.vendor_maps import OrientationMap
+from indexsvc_client.io.vendor_maps.matching import aligned, raster_for
 
 #: The type of the pixels, by the file's suffix.
 PIXEL_TYPES: dict[str, np.dtype] = {".up1": np.dtype("<u1"), ".up2": np.dtype("<u2")}
@@ -95,15 +97,18 @@ class EdaxScan(BinaryScan):
             # `_lay_out` counts exactly. This refuses a file with under half its patterns before their grid is made.
             if 2 * (stored + 1) < header.positions:
                 raise FormatError(f"{path} is truncated: it holds {stored:,} of its {header.positions:,} patterns.")
+        else:
+            check_room(path, header.positions)
 
         grid = None
         if header.positions:
             grid = _header_grid(header, self._possible_point_counts(header, reference, options.growing))
-        elif reference is not None and (options.growing or options.map_shape or len(reference.grid) >= stored):
-            grid = in_scan_order(reference.grid)
+        elif reference is not None:
+            grid = _ang_grid(reference, stored, is_open_ended=options.growing or bool(options.map_shape))
 
         if reference is not None:
-            self.metadata.reference = reference
+            self.metadata.reference = aligned(reference, grid.shape) if grid else reference
+            self.metadata.notes += reference.notes
             self.metadata.warnings += reference.warnings
             self.state_geometry(reference.pc_convention, **reference.geometry)
         self.metadata.notes += notes
@@ -167,6 +172,18 @@ def _pixel_type(path: Path, header: _Header, points: int) -> np.dtype:
             if data_bytes in (pattern_bytes * points, pattern_bytes * (points + header.extra_patterns)):
                 return dtype
     raise FormatError(f"{path} is an EDAX pattern file, but does not say if it has 8 or 16 bits. Name it .up1 or .up2.")
+
+
+def _ang_grid(reference: OrientationMap, stored: int, is_open_ended: bool) -> MapGrid | None:
+    """The grid that an `.ang` gives to so many patterns. One with holes may have left out points that have them."""
+    count = len(reference.grid)
+    if reference.map_shape and (is_open_ended or stored > len(reference.grid)):
+        rows, cols = reference.map_shape
+        count = staggered_count((rows, cols)) if reference.grid.hexagonal else rows * cols
+        check_claim(reference.source, count, max(stored, len(reference.grid)))
+    if not is_open_ended and (grid := raster_for(reference, stored)):
+        return grid
+    return raster_for(reference, count) if is_open_ended or count >= stored else None
 
 
 def _header_grid(header: _Header, possible_point_counts: list[int]) -> MapGrid:

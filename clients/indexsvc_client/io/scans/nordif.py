@@ -12,38 +12,23 @@ from indexsvc.text import read_text
 from indexsvc_client.io.scans.binary import BinaryScan
 from indexsvc_client.io.scans.images import read_image
 from indexsvc_client.io.scans.options import ScanOptions
-from indexsvc_client.io.vendor_maps.parsing import header_number
+from indexsvc_client.io.vendor_maps.parsing import Sections
 
 PATTERNS_NAME = "Pattern.dat"
 SETTINGS_NAME = "Setting.txt"
 _BACKGROUND_NAME = "Background acquisition pattern.bmp"
 
 _MAX_SETTINGS_BYTES = 1 << 20
-#: A line such as "[Microscope]".
-_SECTION_TITLE = re.compile(r"^\s*\[(.*?)\].*$", re.MULTILINE)
 #: A value such as "60x60".
 _PAIR = re.compile(r"([0-9]{1,9})\s*x\s*([0-9]{1,9})", re.IGNORECASE)
 
 
-class _Settings:
-    """A `Setting.txt`. It has sections with titles in brackets, whose lines hold a name, a value and a unit."""
+class _Settings(Sections):
+    """A `Setting.txt`, whose lines hold a name, a value and a unit."""
 
     def __init__(self, path: Path) -> None:
+        super().__init__(read_text(path, _MAX_SETTINGS_BYTES))
         self._path = path
-        parts = _SECTION_TITLE.split(read_text(path, _MAX_SETTINGS_BYTES))
-        titles = parts[1::2]
-        bodies = parts[2::2]
-        self._sections = {title.strip().lower(): body for title, body in zip(titles, bodies, strict=True)}
-
-    def text(self, section: str, name: str) -> str | None:
-        """The rest of the line that starts with `name`, or None if the section has no such line."""
-        body = self._sections.get(section.lower(), "")
-        match = re.search(rf"^\s*{name}[^\S\n]+(\S.*)", body, re.MULTILINE | re.IGNORECASE)
-        return match[1] if match else None
-
-    def number(self, section: str, name: str) -> float | None:
-        """A line's value as a number, or None if it has none."""
-        return header_number(self.text(section, name))
 
     def pair(self, section: str, name: str) -> tuple[int, int]:
         """The two numbers of a value such as "60x60". Raises `FormatError` if there is no such line."""

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 from indexsvc.arrays import Array, Shape, shape_text
 from indexsvc.errors import InputError
+from indexsvc_client.grid.limits import MAX_POINTS
 from indexsvc_client.io.scans.corrections import FLIP_AXES, corrected
-
-#: The most points that a scan may have. It keeps a damaged header from filling the memory with a grid.
-MAX_POINTS = 200_000_000
 
 
 @dataclass(frozen=True, kw_only=True)

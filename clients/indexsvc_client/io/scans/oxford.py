@@ -25,9 +25,10 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.errors import FormatError, InputError
 from indexsvc_client.grid.coordinates import grid_from_coordinates
+from indexsvc_client.grid.limits import MAX_POINTS
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans.binary import BinaryScan
-from indexsvc_client.io.scans.options import MAX_POINTS, ScanOptions
+from indexsvc_client.io.scans.options import ScanOptions
 
 _NEWEST_VERSION = 6
 #: A file is taken for Oxford's if it starts with minus a version below this.

@@ -9,18 +9,27 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.errors import FormatError
 from indexsvc.files import PathLike
-from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.vendor_maps import parsing
 from indexsvc_client.io.vendor_maps.edax_geometry import edax_geometry
+from indexsvc_client.io.vendor_maps.edax_phases import phases_by_header
 from indexsvc_client.io.vendor_maps.export_axes import euler_on_original_axes
 from indexsvc_client.io.vendor_maps.model import OrientationMap, has_orientation
+from indexsvc_client.io.vendor_maps.raster import Raster, place_points
 
-#: The three Euler angles of a point that is not indexed.
-_NOT_INDEXED_RAD = 4 * np.pi
-#: How far the rounding of a printed angle may take it beyond `_NOT_INDEXED_RAD`.
-_ROUNDING_RAD = 0.01
-#: Every `.ang` starts with these columns: φ1, Φ, φ2, x, y, image quality, confidence index and phase.
-_MIN_COLUMNS = 8
+#: The three Euler angles of a point that is not indexed, with a margin for the rounding of a printed angle.
+_NOT_INDEXED_RAD = 4 * np.pi + 0.01
+#: Points that were not scanned have an x and y below this.
+_MIN_COORDINATE_UM = -1e6
+
+#: EDAX's columns, in order. Every `.ang` has the first five.
+_USUAL_COLUMNS = ("phi1", "phi", "phi2", "x", "y", "iq", "ci", "phase", "sem", "fit")
+_MIN_COLUMNS = 5
+#: What other programs call the columns, in lower case and without spaces or underscores.
+_ALIASES = {"confidenceindex": "ci", "phaseid": "phase", "phaseindex": "phase", "patternfit": "fit"}
+#: The header line in which OIM or orix names the columns.
+_TITLES_LINE = re.compile(r"^[^\S\n]*#[^\S\n]*column[ _](?:headers|names):(.*)", re.MULTILINE | re.IGNORECASE)
+#: NanoMEGAS's ASTAR marks its header so, and writes positions in nm.
+_ASTAR_LINE = re.compile(r"^#.*\bACOM\b", re.MULTILINE)
 
 #: The header's keys for x*, y* and z*; and for the sample's tilt, and the camera's elevation and azimuth.
 _STAR_KEYS = ("x-star", "y-star", "z-star")
@@ -39,61 +48,95 @@ def read_ang(path: PathLike, text: str, growing: bool = False) -> OrientationMap
     """
     first_point = _FIRST_POINT.search(text)
     table_start = first_point.start() if first_point else len(text)
-    header, phase_names = _read_header(text[:table_start])
+    header_text = text[:table_start]
+    header, phase_names = _read_header(header_text)
 
     table = parsing.read_numbers(path, text, table_start, _MIN_COLUMNS, has_names=True)
-    euler_rad = table[:, :3]
-    x_um, y_um = table[:, 3], table[:, 4]
-    confidence = table[:, 6]
-    phase_column = table[:, 7]
+    column = _titled_columns(header_text, table) or usual_columns(table)
+    um_per_unit = 1e-3 if _ASTAR_LINE.search(header_text) else 1
+    column |= {axis: column[axis] * um_per_unit for axis in "xy"}
 
-    grid = parsing.read_grid(path, x_um, y_um)
-    largest_angle = np.nanmax(np.abs(euler_rad), initial=0)
-    if largest_angle > _NOT_INDEXED_RAD + _ROUNDING_RAD:
-        raise FormatError(f"The angles in {path} reach {largest_angle:.0f}. An .ang file is in radians.")
-    warnings = _check_complete(path, header, grid, growing)
+    def number(key: str) -> float | None:
+        return parsing.header_number(header.get(key))
 
-    name = Path(path).name
-    is_oriented = has_orientation(euler_rad) & ~(confidence < 0)
-    # EDAX also marks a point that is not indexed by phase 0, with angles or a confidence index of zero.
-    looks_indexed = is_oriented & (confidence > 0) & euler_rad.any(axis=1)
-    phase, phase_warnings = _header_phases(
-        name, parsing.read_phase_numbers(path, phase_column), phase_names, looks_indexed
+    # EDAX counts rows from 1, so its odd rows include the first.
+    raster = Raster.of(
+        (number("nrows"), number("ncols_odd"), number("ncols_even")),
+        (um_per_unit * (number("xstep") or 0), um_per_unit * (number("ystep") or 0)),
+        "hex" in header.get("grid", "").lower(),
     )
-    phase = np.where(is_oriented, phase, -1)
-    geometry = _read_geometry(header)
-    euler_rad = euler_on_original_axes(euler_rad, phase, text[:table_start])
+    geometry = edax_geometry(map(number, _STAR_KEYS), map(number, _ANGLE_KEYS))
+    return edax_map(path, column, phase_names, geometry, raster, may_lack_rows=not growing, header_text=header_text)
+
+
+def usual_columns(table: Array) -> dict[str, Array]:
+    """The columns of a table (points, columns) by EDAX's order. Some programs put the fit before the phase."""
+    column = dict(zip(_USUAL_COLUMNS, table.T, strict=False))
+    if "phase" in column and not parsing.are_phase_numbers(column["phase"]):
+        later = (values for values in table.T[_USUAL_COLUMNS.index("phase") + 1 :] if parsing.are_phase_numbers(values))
+        column["fit"] = column.pop("phase")
+        if (phase := next(later, None)) is not None:
+            column["phase"] = phase
+    return column
+
+
+def edax_map(
+    path: PathLike,
+    column: dict[str, Array],
+    phase_names: dict[int, str],
+    geometry: dict[str, Any],
+    raster: Raster | None,
+    may_lack_rows: bool,
+    header_text: str = "",
+) -> OrientationMap:
+    """The map of an `.ang` or an `.osc`, from its `usual_columns` and what its header states."""
+    name = Path(path).name
+    euler_rad = np.stack([column["phi1"], column["phi"], column["phi2"]], axis=1)
+    largest_angle = np.nanmax(np.abs(euler_rad), initial=0)
+    if largest_angle > _NOT_INDEXED_RAD:
+        raise FormatError(f"The angles in {path} reach {largest_angle:.0f}. EDAX's maps are in radians.")
+
+    # A scan that was stopped early fills its table with points at the origin that are not indexed.
+    is_filler = (column["x"] == 0) & (column["y"] == 0) & ~has_orientation(euler_rad)
+    is_filler[0] = False
+    is_scanned = ~is_filler & ~(column["x"] < _MIN_COORDINATE_UM)
+    if is_scanned.any() and not is_scanned.all():
+        column = {title: values[is_scanned] for title, values in column.items()}
+        euler_rad = euler_rad[is_scanned]
+        raster = None if is_filler.any() else raster
+    placed = place_points(path, column["x"], column["y"], raster, may_lack_rows)
+
+    warnings = placed.warnings
+    if "phase" in column:
+        numbers = parsing.read_phase_numbers(path, column["phase"])
+    else:
+        numbers = np.full(len(euler_rad), min(phase_names, default=1))
+        if len(phase_names) > 1:
+            warnings.append(f"{name} has no column of phases, so every point was taken as {phase_names[numbers[0]]}.")
+    confidence = column.get("ci")
+    phase, phase_warnings = phases_by_header(name, phase_names, numbers, euler_rad, confidence, column.get("fit"))
     return OrientationMap(
         name,
         "edax",
-        grid,
+        placed.grid,
         phase,
-        euler_rad,
+        euler_on_original_axes(euler_rad, phase, header_text),
         phase_names,
         geometry,
-        confidence=confidence.copy(),
-        confidence_name="CI",
+        confidence=None if confidence is None else confidence.copy(),
+        confidence_name=None if confidence is None else "CI",
+        map_shape=placed.map_shape,
+        notes=tuple(placed.notes),
         warnings=(*warnings, *phase_warnings),
     )
 
 
-def _header_phases(name: str, column: Array, names: dict[int, str], looks_indexed: Array) -> tuple[Array, list[str]]:
-    """The table's phases by their numbers in the header, with −1 for none, and a warning if that took a guess."""
-    if len(names) <= 1 and column.max() <= 0:
-        # A lone phase is numbered 0 in the table, whatever its number in the header.
-        return np.where(column == 0, next(iter(names), 1), -1), []
-    if len(names) > 1 and 0 in names:
-        return np.maximum(column, -1), []
-
-    from_one = np.where(column > 0, column, -1)
-    indexed_zeros = np.count_nonzero(looks_indexed & (column == 0))
-    if not indexed_zeros:
-        return from_one, []
-    if column.max() >= len(names):
-        return from_one, [f"{name} has {indexed_zeros:,} points with an orientation but phase 0. They are left out."]
-    numbers = np.array(sorted(names), np.int32)
-    from_zero = np.where(column >= 0, numbers[np.maximum(column, 0)], -1)
-    return from_zero, [f"{name} numbers its points' phases from 0, so 0 was taken as {names[numbers[0]]}."]
+def _titled_columns(header_text: str, table: Array) -> dict[str, Array] | None:
+    """The columns by the header's own names for them, if it names the angles, the positions and the phases."""
+    line = _TITLES_LINE.search(header_text)
+    titles = [re.sub(r"[\s_]", "", title).lower() for title in line[1].split(",")] if line else []
+    column = {_ALIASES.get(title, title): values for title, values in zip(titles, table.T, strict=False)}
+    return column if {*_USUAL_COLUMNS[:_MIN_COLUMNS], "phase"} <= column.keys() else None
 
 
 def _read_header(text: str) -> tuple[dict[str, str], dict[int, str]]:
@@ -114,35 +157,3 @@ def _read_header(text: str) -> tuple[dict[str, str], dict[int, str]]:
     if list(phase_names) == [0]:
         phase_names = {1: phase_names[0]}
     return header, phase_names
-
-
-def _read_geometry(header: dict[str, str]) -> dict[str, Any]:
-    """The arguments of `Detector` that the header states, with "pc" in EDAX's convention."""
-    stars = [parsing.header_number(header.get(key)) for key in _STAR_KEYS]
-    angles_deg = [parsing.header_number(header.get(key)) for key in _ANGLE_KEYS]
-    return edax_geometry(stars, angles_deg)
-
-
-def _check_complete(path: PathLike, header: dict[str, str], grid: MapGrid, growing: bool) -> list[str]:
-    """Refuse a map that ends inside a row, and return a warning if it lacks whole rows.
-
-    The header's counts may be wrong, so they are believed only if the first row agrees.
-    """
-    # EDAX counts rows from 1, so its odd rows include the first.
-    odd_cols = parsing.header_number(header.get("ncols_odd"))
-    even_cols = parsing.header_number(header.get("ncols_even"))
-    rows = parsing.header_number(header.get("nrows"))
-    if not (odd_cols and even_cols and rows) or np.count_nonzero(grid.row == 0) != odd_cols:
-        return []
-    promised = (rows + 1) // 2 * odd_cols + rows // 2 * even_cols
-    rows_found = grid.shape[0]
-    points_in_last_row = np.count_nonzero(grid.row == rows_found - 1)
-    ends_inside_row = points_in_last_row < min(odd_cols, even_cols)
-    if len(grid) >= promised or not (ends_inside_row or rows_found < rows):
-        return []
-    if ends_inside_row or growing:
-        raise FormatError(f"{path} is truncated: it has {len(grid):,} points, and its header promises {promised:,.0f}.")
-    return [
-        f"{Path(path).name} has {rows_found:,} rows, and its header states {rows:,.0f}. The header is stale, or the "
-        "file was cut short."
-    ]

@@ -23,7 +23,13 @@ _NOT_INDEXED_ERROR = 3
 
 
 def write_ctf(
-    file: TextIO, grid: MapGrid, phases: list[ExportedPhase], tilt_deg: float, points: dict[str, Array], title: str
+    file: TextIO,
+    grid: MapGrid,
+    phases: list[ExportedPhase],
+    tilt_deg: float,
+    kv: float | None,
+    points: dict[str, Array],
+    title: str,
 ) -> None:
     """Write a map as `.ctf`, with its orientations converted to Oxford's frame.
 
@@ -32,11 +38,12 @@ def write_ctf(
         grid: A grid with no holes, from `writing.filled_grid`.
         phases: The phases, in the order of their numbers.
         tilt_deg: The sample's tilt.
+        kv: The voltage in kV, if it is known.
         points: A result's arrays "phase", "euler_rad", "precision_deg", "score" and "neighborhood_similarity", with a
             row for each point of `grid`, and "origin" if it has one. The angles are on the exported axes.
         title: From `writing.map_title`.
     """
-    file.writelines(f"{line}\n" for line in _header_lines(grid, phases, tilt_deg, title))
+    file.writelines(f"{line}\n" for line in _header_lines(grid, phases, tilt_deg, kv or 0, title))
     indexed = points["phase"] >= 0
     columns = [
         points["phase"] + 1,
@@ -51,10 +58,10 @@ def write_ctf(
     writing.write_rows(file, "%d\t%.6f\t%.6f\t%d\t%d\t%.4f\t%.4f\t%.4f\t%.4f\t%d\t%d\n", columns)
 
 
-def _header_lines(grid: MapGrid, phases: list[ExportedPhase], tilt_deg: float, title: str) -> list[str]:
+def _header_lines(grid: MapGrid, phases: list[ExportedPhase], tilt_deg: float, kv: float, title: str) -> list[str]:
     rows, cols = grid.shape
     x_step, y_step = grid.step_um or (1, 1)
-    conditions = f"Mag\t0\tCoverage\t100\tDevice\t0\tKV\t0\tTiltAngle\t{tilt_deg:g}\tTiltAxis\t0"
+    conditions = f"Mag\t0\tCoverage\t100\tDevice\t0\tKV\t{kv:g}\tTiltAngle\t{tilt_deg:g}\tTiltAxis\t0"
     return [
         FIRST_LINE,
         f"Prj\t{title}",

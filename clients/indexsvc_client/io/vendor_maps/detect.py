@@ -6,10 +6,11 @@ from pathlib import Path
 
 from indexsvc.errors import FormatError
 from indexsvc.files import PathLike, first_bytes, open_hdf5, reading
-from indexsvc.text import decode_text, read_text
-from indexsvc_client.io.vendor_maps import ang, ctf
+from indexsvc.text import decode_text, read_bytes, read_text
+from indexsvc_client.io.vendor_maps import ang, crc, ctf, osc
 from indexsvc_client.io.vendor_maps.hdf5.reading import find_maps, has_only_maps, read_hdf5_map
 from indexsvc_client.io.vendor_maps.model import MapFile, OrientationMap
+from indexsvc_client.io.vendor_maps.other_formats import other_format
 
 _log = logging.getLogger(__name__)
 
@@ -23,13 +24,14 @@ _ANG_HEADER_LINE = re.compile(r"#\s*(x-star|materialname|grid|symmetry)")
 
 
 def read_map(path: PathLike) -> OrientationMap:
-    """Read an orientation map from an `.ang`, a `.ctf`, or an HDF5 file of EDAX, Oxford, Bruker or kikuchipy.
+    """Read an orientation map that another program has indexed.
 
-    The format is told from the content, not from the name. Decimal commas, UTF-16 and Windows-1252 are understood. An
-    HDF5 file need not hold patterns. The map's `warnings` are also logged.
+    The formats are EDAX's `.ang` and `.osc`; Oxford's `.ctf`, and its `.cpr` with the `.crc` beside it; and the HDF5
+    files of EDAX, Oxford, Bruker, Thermo Fisher and kikuchipy, which need not hold patterns. The format is told from
+    the content. Decimal commas, UTF-16 and Windows-1252 are understood. The map's `warnings` are also logged.
 
     Args:
-        path: The file. A text file may have at most 1 GiB.
+        path: The file. Unless it is HDF5, it may have at most 1 GiB.
 
     Returns:
         The map, with its Euler angles in radians and in the vendor's own frame. `compare_with` compares a result
@@ -49,8 +51,8 @@ def read_map(path: PathLike) -> OrientationMap:
     map_file = read_map_file(Path(path))
     if map_file is None:
         raise FormatError(
-            f"{path} is not an orientation map: it has no Euler angles where EDAX, Oxford, Bruker or kikuchipy keep "
-            "them."
+            other_format(Path(path))
+            or f"{path} is not an orientation map: it has no Euler angles where the vendors or kikuchipy keep them."
         )
     for warning in map_file.orientations.warnings:
         _log.warning("%s", warning)
@@ -68,13 +70,18 @@ def read_map_file(path: Path, growing: bool = False, map_id: str | None = None) 
     suffix = _format_of(path)
     if suffix is None:
         raise FormatError(
-            f"{path} is not an orientation map. An .ang starts with # lines, and a .ctf with {ctf.FIRST_LINE!r}. A "
-            "vendor's HDF5 file can be read too."
+            other_format(path)
+            or f"{path} is not an orientation map. An .ang starts with # lines, and a .ctf with {ctf.FIRST_LINE!r}. A "
+            "vendor's .osc, .cpr or HDF5 file can be read too."
         )
     with reading(path, f"an {suffix} file"):
         if suffix == ".h5":
             with open_hdf5(path, locking=False if growing else None) as file:
                 return read_hdf5_map(path, file, map_id)
+        if suffix == ".cpr":
+            return MapFile(crc.read_crc(path, _MAX_BYTES))
+        if suffix == ".osc":
+            return MapFile(osc.read_osc(path, read_bytes(path, _MAX_BYTES)))
         text = read_text(path, _MAX_BYTES)
         if suffix == ".ctf":
             return MapFile(ctf.read_ctf(path, text))
@@ -82,7 +89,7 @@ def read_map_file(path: Path, growing: bool = False, map_id: str | None = None) 
 
 
 def is_map(path: PathLike) -> bool:
-    """Whether a file starts like an `.ang` or a `.ctf`, or is a vendor's HDF5 file with a map and no patterns."""
+    """Whether a file is a vendor's map that holds no patterns, as far as its start or its HDF5 layout shows."""
     try:
         suffix = _format_of(path)
         if suffix != ".h5":
@@ -109,4 +116,9 @@ def _format_of(path: PathLike) -> str | None:
         return ".ctf"
     if start.startswith("#") and _ANG_HEADER_LINE.search(start):
         return ".ang"
-    return None
+    if crc.START.match(start):
+        return ".cpr"
+    if osc.PHASES_MARK in content:
+        return ".osc"
+    # A .crc has no header. These two may also have one that is longer than the start.
+    return {".crc": ".cpr", ".cpr": ".cpr", ".osc": ".osc"}.get(Path(path).suffix.lower())

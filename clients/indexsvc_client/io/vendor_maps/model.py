@@ -84,6 +84,8 @@ class OrientationMap:
             kikuchipy's best match, and higher is better.
         scan_rotation_deg: The angle from the top of the map to the sample's X, anticlockwise, if the file states it.
             It is usually 0. The Euler angles do not depend on it.
+        map_shape: The rows and columns of the whole map, if the file leaves out some of its points. `grid` then has
+            holes, and does not show those at its lower and right edges.
         notes: Sentences on what the reader left out.
         warnings: Sentences on what the reader could not be sure of, or what may make the map differ from ours.
 
@@ -110,6 +112,7 @@ class OrientationMap:
     confidence: Array | None = field(default=None, kw_only=True)
     confidence_name: str | None = field(default=None, kw_only=True)
     scan_rotation_deg: float | None = field(default=None, kw_only=True)
+    map_shape: Shape | None = field(default=None, kw_only=True)
     notes: tuple[str, ...] = field(default=(), kw_only=True)
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
 

@@ -1,4 +1,6 @@
-"""Oxford's angles of the detector and the specimen, which `.h5oina`, `.ctf` and AZtec's TIFF files all state."""
+"""Oxford's angles of the detector and the specimen, which its maps and AZtec's TIFF files all state."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,28 +15,50 @@ _NEGLIGIBLE_RAD = 1e-3
 _GIMBAL_LOCK_COSINE = 1e-6
 
 
-def detector_geometry(
-    detector_euler_rad: Array | None, tilt_axis_rad: float | None, lens_distortion: float | None = None
-) -> tuple[dict[str, float], list[str]]:
-    """Convert what Oxford states of a detector.
+def detector_angles(source: str, euler_rad: Array | None, tilt_axis_rad: float) -> tuple[dict[str, float], list[str]]:
+    """Convert the orientation of a detector in the microscope.
 
     Args:
-        detector_euler_rad: The detector's orientation (3,), which is (0, 90°, 0) for an upright camera.
-        tilt_axis_rad: The axis about which the sample is tilted: 0 for x, and π/2 for y.
-        lens_distortion: Oxford's coefficient of radial distortion.
+        source: The file's name, for the warnings.
+        euler_rad: The detector's orientation (3,). It is (0, 90°, 0) for an upright camera and a tilt about x.
+        tilt_axis_rad: The direction of the axis about which the sample is tilted: 0 for x, and π/2 for y.
 
     Returns:
-        The camera angles of `Detector` that these values give, by name, and notes on what could not be used.
+        The camera angles of `Detector` by name, and a warning if they are in doubt.
     """
-    notes = []
-    if lens_distortion:
-        notes.append(f"The file states a lens distortion of {lens_distortion:g}, which is not corrected.")
-    if detector_euler_rad is None:
-        return {}, notes
-    if abs(tilt_axis_rad or 0) > _NEGLIGIBLE_RAD:
-        notes.append("The tilt axis is not x, so of the detector's orientation only its tilt is used.")
-        return {"camera_tilt_deg": float(np.degrees(detector_euler_rad[1])) - 90}, notes
-    return _camera_angles(detector_euler_rad), notes
+    if euler_rad is None:
+        return {}, []
+    if abs(tilt_axis_rad) < _NEGLIGIBLE_RAD:
+        return _camera_angles(euler_rad), []
+    # `Detector` counts from the tilt axis. A camera always looks across that axis, at the tilted surface.
+    bearing_rad = euler_rad[0] - tilt_axis_rad
+    quarter_turns = round(bearing_rad / (np.pi / 2))
+    angles = _camera_angles(np.array([bearing_rad - quarter_turns * np.pi / 2, *euler_rad[1:]]))
+    if not quarter_turns % 4:
+        return angles, []
+    return angles, [
+        f"With the tilt axis that {source} states, its detector would not face the sample. It was taken to face it. "
+        "The orientations may differ from the vendor's by a multiple of 90° about the sample's normal."
+    ]
+
+
+def stated_angles(
+    source: str, detector_deg: Sequence[float | None], tilt_deg: float | None, tilt_axis_deg: float | None
+) -> tuple[dict[str, float], list[str]]:
+    """The angles of `Detector` from a text header, and warnings. Programs write zeros for what they do not know."""
+    is_known = None not in detector_deg and any(detector_deg)
+    euler_rad = np.radians(np.array(detector_deg, float)) if is_known else None
+    angles, warnings = detector_angles(source, euler_rad, np.radians(tilt_axis_deg or 0))
+    if tilt_deg is not None and (tilt_deg or angles):
+        angles["sample_tilt_deg"] = tilt_deg
+    return angles, warnings
+
+
+def distortion_notes(lens_distortion: float | None) -> list[str]:
+    """A note if a file states Oxford's coefficient of radial distortion, whose formula is not published."""
+    if not lens_distortion:
+        return []
+    return [f"The file's lens distortion of {lens_distortion:g} is not used. A run with `phases` fits its own."]
 
 
 def _camera_angles(euler_rad: Array) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Parsing what `.ang` and `.ctf` files have in common: a header, and then one line of numbers for each point."""
+"""Parsing the vendors' text: the values of a header, and a table with one line of numbers for each point."""
 
 import io
 import re
@@ -7,10 +7,8 @@ from contextlib import suppress
 import numpy as np
 
 from indexsvc.arrays import Array
-from indexsvc.errors import FormatError, InputError
+from indexsvc.errors import FormatError
 from indexsvc.files import PathLike
-from indexsvc_client.grid.coordinates import grid_from_coordinates
-from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.vendor_maps.model import MAX_PHASE_NUMBER
 
 #: A number with a decimal point or comma, and perhaps an exponent.
@@ -19,6 +17,8 @@ _LEADING_NUMBER = re.compile(rf"\s*{_NUMBER}(?![\d.,])")
 _TABLE_ENTRY = re.compile(rf"{_NUMBER}|nan", re.IGNORECASE | re.ASCII)
 #: The start of a word that is not a number.
 _WORD = rf"(?!(?:{_NUMBER}|(?i:nan))(?!\S))\S"
+#: A line such as "[Microscope]".
+_SECTION_TITLE = re.compile(r"^[^\S\n]*\[(.*?)\].*$", re.MULTILINE)
 
 
 def header_number(text: str | None) -> float | None:
@@ -81,16 +81,33 @@ def _explain_bad_table(path: PathLike, text: str, start: int, min_columns: int) 
     return f"The points of {path} cannot be read as numbers."
 
 
-def read_grid(path: PathLike, x_um: Array, y_um: Array) -> MapGrid:
-    """The grid of a table's coordinates, each (points,). Raises `FormatError` if they lie on none."""
-    try:
-        return grid_from_coordinates(x_um, y_um)
-    except InputError as error:
-        raise FormatError(f"{path} cannot be read as a map. {error}") from error
+def are_phase_numbers(column: Array) -> bool:
+    """Whether a table's column holds only small whole numbers."""
+    return bool((np.abs(column) < MAX_PHASE_NUMBER).all() and (column == np.rint(column)).all())
 
 
 def read_phase_numbers(path: PathLike, column: Array) -> Array:
     """A table's phase column as int32 (points,). Raises `FormatError` unless it holds small whole numbers."""
-    if not (np.abs(column) < MAX_PHASE_NUMBER).all() or (column != np.rint(column)).any():
+    if not are_phase_numbers(column):
         raise FormatError(f"The phase column of {path} does not hold small whole numbers.")
     return column.astype(np.int32)
+
+
+class Sections:
+    """A text with sections under titles in brackets. Each line has a name and a value, with "=" or spaces between."""
+
+    def __init__(self, text: str) -> None:
+        parts = _SECTION_TITLE.split(text)
+        self._bodies = {title.strip().lower(): body for title, body in zip(parts[1::2], parts[2::2], strict=True)}
+
+    def text(self, section: str, name: str) -> str | None:
+        """The rest of the line that starts with `name`, or None if the section has no such line."""
+        body = self._bodies.get(section.lower())
+        line = rf"^[^\S\n]*{name}(?:[^\S\n]*=[^\S\n]*|[^\S\n]+)([^\s=].*)"
+        match = re.search(line, body, re.MULTILINE | re.IGNORECASE) if body else None
+        return match[1] if match else None
+
+    def number(self, section: str, name: str) -> float | None:
+        """A line's value as a finite number, or None if it has none."""
+        number = header_number(self.text(section, name))
+        return number if number is not None and np.isfinite(number) else None

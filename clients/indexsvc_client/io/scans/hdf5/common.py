@@ -6,10 +6,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from indexsvc.arrays import Array, shape_text
+from indexsvc.arrays import Array, shape_text, size_text
 from indexsvc.errors import FormatError
+from indexsvc.files import check_filters, filter_names
+from indexsvc_client.grid.limits import check_claim, check_room
 from indexsvc_client.io.scans.base import Scan
-from indexsvc_client.io.scans.hdf5.deflated import is_deflated, read_deflated
+from indexsvc_client.io.scans.hdf5.chunks import is_deflated, is_falsely_lz4, read_deflated, read_plain
 from indexsvc_client.io.scans.npy import read_slices, split_shape
 from indexsvc_client.io.scans.options import ScanOptions
 from indexsvc_client.io.vendor_maps.model import OrientationMap
@@ -19,6 +21,11 @@ OWN_MAP_SOURCE = "the scan's file"
 
 #: A dataset whose chunks are this large is refused.
 _MAX_CHUNK_BYTES = 4 << 30
+#: A dataset of more than this many bytes is refused if it is this many times as large as what the file stores of it.
+_FREE_BYTES = 256 << 20
+_MOST_COMPRESSION = 10_000
+#: `check_claim` is for maps, whose points compress far better than patterns do.
+_LEAST_PATTERN_BYTES = 32
 
 
 class Hdf5Scan(Scan):
@@ -41,19 +48,35 @@ class Hdf5Scan(Scan):
         self._patterns = patterns
         # Which of the dataset's patterns are points of the map: all, or their numbers.
         self._kept: slice | Array = slice(None)
-        self._check_storage()
-        self._is_deflated = not options.growing and is_deflated(patterns)
+        self._check_storage(options.growing)
+        self._unpack = read_deflated if not options.growing and is_deflated(patterns) else None
+        if is_falsely_lz4(patterns):
+            self._unpack = read_plain
+            self.metadata.notes.append("The patterns are marked as compressed with LZ4, but are stored as they are.")
         self._read_metadata(options)
 
-    def _check_storage(self) -> None:
+    def _check_storage(self, growing: bool) -> None:
         patterns = self._patterns
         if patterns.chunks and np.prod(patterns.chunks, dtype=float) * patterns.dtype.itemsize >= _MAX_CHUNK_BYTES:
             raise FormatError(
                 f"{self} stores its patterns in chunks of {shape_text(patterns.chunks)}, too large to read."
             )
-        stored_elsewhere = patterns.is_virtual or patterns.external
-        if self._count and not stored_elsewhere and not patterns.id.get_storage_size():
+        check_filters(patterns)
+        if patterns.is_virtual or patterns.external:  # The patterns are in other files.
+            check_room(self, self._count)
+            return
+        stored_bytes = patterns.id.get_storage_size()
+        if self._count and not stored_bytes:
             raise FormatError(f"{self} has room for {self._count:,} patterns, but none were written.")
+        if growing:
+            check_room(self, self._count)
+        elif patterns.nbytes > max(_FREE_BYTES, _MOST_COMPRESSION * stored_bytes):
+            raise FormatError(
+                f"{self} has room for {self._count:,} patterns, or {size_text(patterns.nbytes)}, but next to none were "
+                f"written: they take {size_text(stored_bytes)}. It is damaged, or its scan has hardly begun."
+            )
+        else:
+            check_claim(self, self._count, stored_bytes // _LEAST_PATTERN_BYTES)
 
     def _read_metadata(self, options: ScanOptions) -> None:
         """Lay the patterns out, and record what else the file states."""
@@ -67,8 +90,16 @@ class Hdf5Scan(Scan):
         return np.concatenate([self._read_run(int(run[0]), len(run)) for run in consecutive_runs])
 
     def _read_run(self, start: int, count: int) -> Array:
-        unpacked = read_deflated(self._patterns, start, count) if self._is_deflated else None
-        return read_slices(self._patterns, start, count) if unpacked is None else unpacked
+        unpacked = self._unpack(self._patterns, start, count) if self._unpack else None
+        try:
+            return read_slices(self._patterns, start, count) if unpacked is None else unpacked
+        except OSError as error:
+            if "filter" not in str(error):
+                raise
+            raise FormatError(
+                f"{self} is damaged between patterns {start:,} and {start + count - 1:,}: their compression, "
+                f"{' and '.join(filter_names(self._patterns))}, cannot be undone."
+            ) from error
 
     def _state_reference(self, frame: str, orientations: tuple[Array, Array] | None, **more: Any) -> None:
         """Record the vendor's phases and Euler angles, from `checked_orientations`, and `more` of `OrientationMap`."""

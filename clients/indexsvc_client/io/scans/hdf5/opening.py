@@ -16,13 +16,14 @@ from indexsvc_client.io.scans.hdf5.common import Hdf5Scan
 from indexsvc_client.io.scans.hdf5.emsoft import EmsoftScan
 from indexsvc_client.io.scans.hdf5.vendors import VendorScan
 from indexsvc_client.io.scans.options import ScanOptions
+from indexsvc_client.io.vendor_maps.hdf5.common import natural_key
 from indexsvc_client.io.vendor_maps.hdf5.reading import (
     LAYOUTS,
     candidate_groups,
     has_only_maps,
-    natural_key,
     own_members,
 )
+from indexsvc_client.io.vendor_maps.other_formats import other_format
 
 #: HDF5's cache holds a compressed chunk while its patterns are read, so that the chunk is unpacked only once.
 _CHUNK_CACHE_BYTES = 64 << 20
@@ -71,6 +72,8 @@ def _choose_scan(path: Path, file: h5py.File, name: str | None) -> tuple[_FoundS
     named = file.get(name) if name else None
     if isinstance(named, h5py.Dataset):
         return _scan_of_dataset(file, named, scans), []
+    if not scans and not name and (message := other_format(path)):
+        raise FormatError(message)
     if not scans:
         problem = f"has no dataset {name!r}" if name else "holds no patterns"
         raise FormatError(f"{path} {problem}. {_advice_without_scans(file, groups)}")

@@ -1,7 +1,6 @@
 """The projects of EDAX's program APEX: `.edaxh5`. They hold any number of maps, and no patterns."""
 
 import functools
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -90,5 +89,5 @@ class ApexAcquisition(EdaxAcquisition):
         table = self._group[_TABLE]
         field = table.dtype[name]
         if field.base.kind not in "uif" or np.prod(field.shape, dtype=int) != width:
-            raise FormatError(f"{Path(self._group.file.filename).name} has a field {name!r} of an unknown kind.")
+            raise FormatError(f"{self._source} has a field {name!r} of an unknown kind.")
         return np.asarray(table[name], float).reshape(self._count, width)

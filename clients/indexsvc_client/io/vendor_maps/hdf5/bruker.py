@@ -12,6 +12,8 @@ from indexsvc_client.io.vendor_maps.hdf5.common import DATA, HEADER, Acquisition
 _POSITION_PATHS = (("EBSD/SEM/IY", "EBSD/SEM/IX"), ("SEM/IY", "SEM/IX"), ("SEM/SEM IY", "SEM/SEM IX"))
 #: The number of the coordinate system in which the map lies on the sample as it usually does.
 _USUAL_SYSTEM = 5
+#: Patterns with no more than this fraction of their unclipped height were binned, and not clipped.
+_LEAST_KEPT = 0.5
 
 
 class BrukerAcquisition(Acquisition):
@@ -23,7 +25,6 @@ class BrukerAcquisition(Acquisition):
     EULER_PATHS = (DATA + "phi1", DATA + "PHI", DATA + "phi2")
     PC_PATHS = (DATA + "PCX", DATA + "PCY", DATA + "DD")
     PATTERN_SHAPE_PATHS = (HEADER + "PatternHeight", HEADER + "PatternWidth")
-    PHASE_NAME_PATHS = (HEADER + "Phases", "Name")
     VOLTAGE_PATH = HEADER + "KV"
     BACKGROUND_PATH = HEADER + "StaticBackground"
     CONFIDENCES = (Confidence(DATA + "MAD", "MAD"),)
@@ -40,11 +41,27 @@ class BrukerAcquisition(Acquisition):
 
     def geometry(self) -> dict[str, Any]:
         """The mean pattern centre and the two tilts."""
+        pc = self._mean_pc()
+        if pc and (scale := self._unclipped_height()) > 1:
+            pc[1] *= scale
+            self.notes.append(f"The patterns are clipped to {1 / scale:.0%} of their height. The centre allows for it.")
         return {
-            "pc": self._mean_pc(),
+            "pc": pc,
             "sample_tilt_deg": self._number(HEADER + "SampleTilt"),
             "camera_tilt_deg": self._number(HEADER + "CameraTilt"),
         }
+
+    def centres(self) -> Array | None:
+        """Each point's pattern centre on the patterns as they are stored."""
+        stated = super().centres()
+        return None if stated is None else stated * (1, self._unclipped_height(), 1)
+
+    def _unclipped_height(self) -> float:
+        """The height of the patterns before ESPRIT clipped them, in stored heights. Bruker's y is a fraction of it."""
+        unclipped = self._number(HEADER + "UnClippedPatternHeight")
+        height = self._number(HEADER + "PatternHeight") or (self.pattern_shape() or (0, 0))[0]
+        kept = height / unclipped if unclipped and height else 1 - (self._number(HEADER + "TopClip") or 0)
+        return 1 / kept if _LEAST_KEPT < kept < 1 else 1.0
 
     def scan_rotation_deg(self) -> float | None:
         """0 in Bruker's usual coordinate system. What its others mean is not known, so they get a note."""
@@ -60,8 +77,8 @@ class BrukerAcquisition(Acquisition):
 
     def phases_and_angles(self) -> tuple[Array | None, Array | None]:
         """The phases and the angles, which the file has in degrees."""
-        euler_deg = self._per_point(*self.EULER_PATHS)
-        return self._phases_from_one(), None if euler_deg is None else np.radians(euler_deg)
+        phase = self._phases_from_one()
+        return phase, self._euler_in_radians(phase, is_in_degrees=True)
 
     def _positions(self) -> Array | None:
         """Each point's row and column (points, 2), if the file has them."""

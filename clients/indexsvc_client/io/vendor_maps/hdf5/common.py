@@ -1,16 +1,19 @@
 """What the HDF5 layouts have in common. All metadata is optional."""
 
+import re
 from abc import ABC, abstractmethod
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from indexsvc.arrays import Array, Shape
-from indexsvc.files import hdf5_value
+from indexsvc.files import check_filters, hdf5_value
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.vendor_maps.export_axes import euler_on_original_axes
 from indexsvc_client.io.vendor_maps.model import MAX_PHASE_NUMBER, has_orientation
+from indexsvc_client.io.vendor_maps.units import from_degrees, from_radians
 
 DATA = "EBSD/Data/"
 HEADER = "EBSD/Header/"
@@ -64,7 +67,7 @@ class Acquisition(ABC):
     #: Where it keeps the patterns' height and width.
     PATTERN_SHAPE_PATHS = (HEADER + "Pattern Height", HEADER + "Pattern Width")
     #: The group that has a numbered group for each phase, and the dataset with the name in each of those.
-    PHASE_NAME_PATHS: tuple[str, str]
+    PHASE_NAME_PATHS: tuple[str, str] = (HEADER + "Phases", "Name")
     #: Where it keeps the accelerating voltage, in kV.
     VOLTAGE_PATH: str | None = None
     BACKGROUND_PATH: str | None = None
@@ -74,6 +77,7 @@ class Acquisition(ABC):
     def __init__(self, group: h5py.Group, count: int) -> None:
         self._group = group
         self._count = count
+        self._source = Path(group.file.filename).name
         self.notes: list[str] = []
         self.warnings: list[str] = []
 
@@ -173,6 +177,7 @@ class Acquisition(ABC):
             return None
         if not dataset.size or dataset.size > max_size:
             return None
+        check_filters(dataset)
         return np.asarray(dataset[()])
 
     def _per_point(self, *names: str) -> Array | None:
@@ -180,7 +185,7 @@ class Acquisition(ABC):
         columns = []
         for name in names:
             values = self._array(name, _MAX_VALUES_PER_POINT * self._count)
-            if values is not None and self._count in (len(np.atleast_1d(values)), values.size):
+            if values is not None and self._count in (values.size, *np.cumprod(values.shape)):
                 columns.append(values.reshape(self._count, -1))
         return np.hstack(columns) if len(columns) == len(names) else None
 
@@ -201,10 +206,25 @@ class Acquisition(ABC):
         cols = int(self._number(cols_name) or 0)
         return (rows, cols) if min(rows, cols) > 0 else None
 
-    def _phases_from_one(self) -> Array | None:
+    def _phases_from_one(self, name: str = DATA + "Phase") -> Array | None:
         """The phase numbers of a layout in which 0 is not indexed."""
-        phase = self._per_point(DATA + "Phase")
+        phase = self._per_point(name)
         return None if phase is None else np.where(phase > 0, phase, -1.0)
+
+    def _euler_in_radians(self, phase: Array | None, is_in_degrees: bool = False) -> Array | None:
+        """The Euler angles (points, 3), which should be in the layout's unit. A negative `phase` is not indexed."""
+        angles = self._per_point(*self.EULER_PATHS)
+        if phase is None or angles is None or angles.shape[1] != 3:
+            return None
+        convert = from_degrees if is_in_degrees else from_radians
+        euler_rad, warnings = convert(self._source, angles, phase.reshape(self._count, -1)[:, 0] >= 0)
+        self.warnings += warnings
+        return euler_rad
+
+
+def natural_key(name: str) -> list[str]:
+    """A sort key that puts "Scan 2" before "Scan 10"."""
+    return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
 def part_of_raster(is_kept: Array, cols: int, x_um: float | None, y_um: float | None, hexagonal: bool) -> Placement:

@@ -51,9 +51,15 @@ class NewMap:
     measured: tuple[str, ...]
 
 
-def own_columns(points: Mapping[str, Array]) -> dict[str, Array]:
-    """The arrays of a result that go into a copy as extra columns, by the columns' names."""
-    return {OWN_PREFIX + name: points[array] for name, array in _OWN_COLUMNS.items() if array in points}
+def own_columns(points: Mapping[str, Array], second_euler_rad: Array | None) -> dict[str, Array]:
+    """The extra columns of a copy, by their names. The second crystal's angles (points, 3) are in the file's frame."""
+    columns = {name: points[array] for name, array in _OWN_COLUMNS.items() if array in points}
+    if second_euler_rad is not None:
+        angles = np.nan_to_num(second_euler_rad).astype(np.float32).T
+        columns["Second Phase"] = (points["second_phase"] + 1).astype(np.uint8)
+        columns |= zip(("Second Phi1", "Second Phi", "Second Phi2"), angles, strict=True)
+        columns["Second Fraction"] = points["second_fraction"]
+    return {OWN_PREFIX + name: values for name, values in columns.items()}
 
 
 def write_copy(

@@ -1,6 +1,5 @@
 """The HDF5 files of EDAX's program OIM: `.h5` and `.oh5`."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from indexsvc.arrays import Array, Shape
 from indexsvc.files import hdf5_value
 from indexsvc_client.grid.coordinates import grid_from_coordinates
 from indexsvc_client.io.vendor_maps.edax_geometry import edax_geometry
+from indexsvc_client.io.vendor_maps.edax_phases import phases_by_header
 from indexsvc_client.io.vendor_maps.hdf5.common import DATA, HEADER, Acquisition, Confidence, Placement, part_of_raster
 from indexsvc_client.io.vendor_maps.scan_rotation import EDAX_SETTINGS
 
@@ -65,16 +65,22 @@ class EdaxAcquisition(Acquisition):
         return EDAX_SETTINGS.get(round(self._number(self.SETTING_PATH) or 0))
 
     def phases_and_angles(self) -> tuple[Array | None, Array | None]:
-        """The phases and the angles. A negative confidence index marks a point that is not indexed."""
+        """The phases and the angles. The confidence index and the fit mark the points that are not indexed."""
         phase_and_confidence = self._per_point(DATA + "Phase", DATA + "CI")
         if phase_and_confidence is None:
             return None, None
-        self.warnings += self._alignment_warnings()
-        phase = phase_and_confidence[:, 0]
-        confidence = phase_and_confidence[:, 1]
-        phase = np.where(confidence < 0, -1, phase)
-        in_header = np.where(phase == 0, 1, phase)  # A lone phase is 0 in the data.
-        return phase, self._on_original_axes(in_header, self._per_point(*self.EULER_PATHS), "Info")
+        column, confidence = np.nan_to_num(phase_and_confidence[:, 0], nan=-1), phase_and_confidence[:, 1]
+        euler_rad = self._euler_in_radians(np.where(confidence < 0, -1, column))
+        if euler_rad is None:
+            return None, None
+        fit_deg = self._per_point(DATA + "Fit")
+        names = super().phase_names()
+        phase, warnings = phases_by_header(
+            self._source, names, column, euler_rad, confidence, None if fit_deg is None else fit_deg[:, 0]
+        )
+        self.warnings += [*self._alignment_warnings(), *warnings]
+        is_lone = len(names) <= 1 and column.max() <= 0
+        return np.minimum(phase, 0) if is_lone else phase, self._on_original_axes(phase, euler_rad, "Info")
 
     def phase_names(self) -> dict[int, str]:
         """The phases' names. A lone phase is numbered 0 in the data, whatever its number in the header."""
@@ -89,7 +95,7 @@ class EdaxAcquisition(Acquisition):
         if not isinstance(stated, str) or not stated or _parallels(stated) == _parallels(USUAL_ALIGNMENT):
             return []
         return [
-            f"{Path(self._group.file.filename).name} states the crystal frame {stated[:60]!r}, but its angles are "
+            f"{self._source} states the crystal frame {stated[:60]!r}, but its angles are "
             f"taken to have {USUAL_ALIGNMENT}. Unless a cell has only right angles, they will differ from ours."
         ]
 

@@ -18,11 +18,11 @@ _LATTICE_CONSTANTS = ("a", "b", "c", "alpha", "beta", "gamma")
 
 
 def oh5_map(group: h5py.Group, phases: list[ExportedPhase], points: dict[str, Array]) -> NewMap:
-    """The datasets that put a map into an `.oh5`. The arguments are those of `oxford_writer.h5oina_map`."""
+    """The datasets that put a map into an `.oh5`. `oxford_writer.h5oina_map` describes the arguments."""
     indexed = points["phase"] >= 0
     euler_rad, confidence, fit_deg = ang_writer.indexing_columns(points)
     qualities = {"CI": confidence.astype(np.float32), "Fit": fit_deg.astype(np.float32)}
-    columns = qualities | own_columns(points)
+    columns = qualities | own_columns(points, points.get("second_euler_rad"))
     columns |= dict(zip(("Phi1", "Phi", "Phi2"), euler_rad.T.astype(np.float32), strict=True))
     # OIM numbers a lone phase 0, with −1 for none. Several count from 1, and MTEX would take a −1 among them for a
     # sign that they count from 0.

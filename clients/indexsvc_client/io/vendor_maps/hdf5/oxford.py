@@ -1,6 +1,5 @@
 """Oxford's `.h5oina` files, as specified by oinanoanalysis/h5oina."""
 
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -8,7 +7,12 @@ import numpy as np
 
 from indexsvc.arrays import Array, Shape
 from indexsvc_client.io.vendor_maps.hdf5.common import DATA, HEADER, Acquisition, Confidence, Placement, part_of_raster
-from indexsvc_client.io.vendor_maps.oxford_geometry import ANGLE_DECIMALS, detector_geometry, specimen_warnings
+from indexsvc_client.io.vendor_maps.oxford_geometry import (
+    ANGLE_DECIMALS,
+    detector_angles,
+    distortion_notes,
+    specimen_warnings,
+)
 from indexsvc_client.io.vendor_maps.scan_rotation import oxford_scan_rotation_deg
 
 
@@ -51,14 +55,18 @@ class H5oinaAcquisition(Acquisition):
 
     def geometry(self) -> dict[str, Any]:
         """The mean pattern centre and all four angles."""
-        camera_angles, notes = detector_geometry(
-            self._euler_rad(HEADER + "Detector Orientation Euler"),
-            self._number(HEADER + "Tilt Axis"),
-            self._number(HEADER + "Lens Distortion"),
-        )
-        self.notes += notes
-        source = Path(self._group.file.filename).name
-        self.warnings += specimen_warnings(source, self._euler_rad(HEADER + "Specimen Orientation Euler"))
+        detector_rad = self._euler_rad(HEADER + "Detector Orientation Euler")
+        if detector_rad is not None and not detector_rad.any():  # Programs write zeros for what they do not know.
+            detector_rad = None
+        camera_angles, warnings = detector_angles(self._source, detector_rad, self._number(HEADER + "Tilt Axis") or 0)
+        self.notes += distortion_notes(self._number(HEADER + "Lens Distortion"))
+        self.warnings += warnings
+        self.warnings += specimen_warnings(self._source, self._euler_rad(HEADER + "Specimen Orientation Euler"))
+        if self._number(HEADER + "Magnetic Field Correction"):
+            self.warnings.append(
+                f"AZtec corrected {self._source} for the field of an immersion lens, and indexsvc does not. If the "
+                "stored patterns are not corrected, their bands are bent, and the orientations are off."
+            )
         tilt_rad = self._number(HEADER + "Tilt Angle")
         tilt_deg = None if tilt_rad is None else round(float(np.degrees(tilt_rad)), ANGLE_DECIMALS)
         return {"pc": self._mean_pc(), "sample_tilt_deg": tilt_deg, **camera_angles}
@@ -71,7 +79,7 @@ class H5oinaAcquisition(Acquisition):
     def phases_and_angles(self) -> tuple[Array | None, Array | None]:
         """The phases and the angles. These refer to the scanned surface, whatever the specimen's orientation."""
         phase = self._phases_from_one()
-        return phase, self._on_original_axes(phase, self._per_point(*self.EULER_PATHS), "Reference")
+        return phase, self._on_original_axes(phase, self._euler_in_radians(phase), "Reference")
 
     def background(self, patterns_path: str = "") -> Array | None:
         """The static background, except for the patterns from which it has been removed."""

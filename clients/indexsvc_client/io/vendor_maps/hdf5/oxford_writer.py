@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from indexsvc.arrays import Array
+from indexsvc.files import hdf5_value
 from indexsvc_client.io.vendor_maps import ctf_writer, writing
 from indexsvc_client.io.vendor_maps.export_axes import ExportedPhase, axes_note
 from indexsvc_client.io.vendor_maps.hdf5.common import DATA, HEADER
@@ -27,7 +28,7 @@ _MEASURED = (
 _STALE = ("Data Processing", "Layered Image")
 
 
-def h5oina_map(group: h5py.Group, phases: list[ExportedPhase], points: dict[str, Array]) -> NewMap:
+def h5oina_map(group: h5py.Group, phases: list[ExportedPhase], points: dict[str, Array], kv: float | None) -> NewMap:
     """The datasets that put a map into an `.h5oina`, with its orientations converted to Oxford's frame.
 
     Args:
@@ -35,6 +36,7 @@ def h5oina_map(group: h5py.Group, phases: list[ExportedPhase], points: dict[str,
         phases: The phases, in the order of their numbers.
         points: A result's arrays, with a row for each stored point, and "in_result", which is False where the result
             has no point. The angles are on the exported axes.
+        kv: The run's voltage in kV, which is written if the file has none.
     """
     indexed = points["phase"] >= 0
     failure = np.where(points["in_result"], _NO_SOLUTION, _NOT_ANALYSED)
@@ -44,11 +46,16 @@ def h5oina_map(group: h5py.Group, phases: list[ExportedPhase], points: dict[str,
         "Bands": np.where(indexed, ctf_writer.INDEXED_BANDS, 0).astype(np.uint8),
         "Mean Angular Deviation": np.radians(fit_deg).astype(np.float32),
     }
-    columns = qualities | own_columns(points)
+    second_rad = points.get("second_euler_rad")
+    if second_rad is not None:
+        second_rad = ctf_writer.oxford_euler_rad(second_rad, points["second_phase"], phases)
+    columns = qualities | own_columns(points, second_rad)
     columns["Phase"] = (points["phase"] + 1).astype(np.uint8)
     columns["Euler"] = ctf_writer.oxford_euler_rad(points["euler_rad"], points["phase"], phases).astype(np.float32)
 
     header = {HEADER + "Hit Rate": np.array([100 * indexed.sum() / max(points["in_result"].sum(), 1)], np.float32)}
+    if kv and not hdf5_value(group, HEADER + "Beam Voltage"):
+        header[HEADER + "Beam Voltage"] = np.array([kv], np.float32)
     attributes: dict[str, dict[str, Any]] = {
         DATA + name: {"Unit": "rad"} for name in ("Euler", "Mean Angular Deviation")
     }

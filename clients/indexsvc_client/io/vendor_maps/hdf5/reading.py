@@ -1,6 +1,5 @@
 """Finding the acquisitions in an HDF5 file, and reading one as a map."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,13 +8,15 @@ import numpy as np
 
 from indexsvc.arrays import shape_text
 from indexsvc.errors import FormatError
+from indexsvc_client.grid.limits import check_claim
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.vendor_maps.hdf5.apex import ApexAcquisition
 from indexsvc_client.io.vendor_maps.hdf5.bruker import BrukerAcquisition
-from indexsvc_client.io.vendor_maps.hdf5.common import Acquisition, Placement, checked_orientations
+from indexsvc_client.io.vendor_maps.hdf5.common import Acquisition, Placement, checked_orientations, natural_key
 from indexsvc_client.io.vendor_maps.hdf5.edax import EdaxAcquisition
 from indexsvc_client.io.vendor_maps.hdf5.kikuchipy import KikuchipyAcquisition
 from indexsvc_client.io.vendor_maps.hdf5.oxford import H5oinaAcquisition
+from indexsvc_client.io.vendor_maps.hdf5.thermo import ThermoAcquisition
 from indexsvc_client.io.vendor_maps.model import MapFile, OrientationMap, believed_voltage
 from indexsvc_client.io.vendor_maps.scan_rotation import scan_rotation_notes
 
@@ -26,6 +27,7 @@ LAYOUTS: tuple[type[Acquisition], ...] = (
     BrukerAcquisition,
     EdaxAcquisition,
     ApexAcquisition,
+    ThermoAcquisition,
 )
 
 #: The search for scans goes this many groups deep.
@@ -48,11 +50,6 @@ def candidate_groups(file: h5py.File) -> list[h5py.Group]:
         if group.name.count("/") < _MAX_DEPTH and "EBSD" not in group and len(groups) < _MAX_GROUPS:
             groups += [member for member in own_members(group) if isinstance(member, h5py.Group)]
     return groups
-
-
-def natural_key(name: str) -> list[str]:
-    """A sort key that puts "Scan 2" before "Scan 10"."""
-    return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
 def has_only_maps(file: h5py.File) -> bool:
@@ -81,6 +78,7 @@ def read_hdf5_map(path: Path, file: h5py.File, map_id: str | None = None) -> Map
             raise FormatError(f"{path} lacks the map to which the patterns belong, which has the ID {map_id}.")
     group, layout = maps[0]
     count = layout.count_orientations(group)
+    check_claim(path, count, file.id.get_filesize())
     acquisition = layout(group, count)
     if len(maps) > 1:
         acquisition.warnings.append(f"{path.name} holds {len(maps)} maps. The first, {group.name!r}, was read.")
