@@ -24,6 +24,13 @@ class FormatError(InputError):
     """
 
 
+class ScanChangedError(FormatError):
+    """A scan was written over while it was being indexed, as by a second acquisition under the same name.
+
+    The run stops. The points in its journal are all of the earlier acquisition, and `load_result` reads them.
+    """
+
+
 class AmbiguousCifError(FormatError):
     """A CIF file does not say which structure it means, and an argument of `read_cif` can settle it.
 

@@ -1,11 +1,12 @@
 """Opening users' files with clear errors, and writing outputs whole or not at all."""
 
+import errno
+import functools
+import logging
 import mmap
 import os
-import shutil
 import tempfile
 import threading
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,12 +17,17 @@ import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.errors import FormatError, IndexsvcError, StorageError
+from indexsvc.scratch import remove, remove_abandoned, scratch_path
+
+_log = logging.getLogger(__name__)
 
 PathLike: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
 
 _NPY_SIGNATURE = b"\x93NUMPY"
-_SCRATCH_NAME_LENGTH = 100  # How much of an output's name its scratch file repeats, as file systems limit names.
+#: The errors with which a file system says that it has no locks. The last is Linux's own ENOTSUPP.
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL, 524)
+_NAME_MAX_BYTES = 255
 _NPY_REPEATS = 10  # How often `parsing_npy` tries again.
 _npy_lock = threading.RLock()
 
@@ -72,11 +78,24 @@ def open_hdf5(path: PathLike, **options: Any) -> h5py.File:
     try:
         return h5py.File(path, "r", **options)
     except OSError as error:
+        if "lock" in str(error) and error.errno in _NO_LOCKS and options.get("locking") is None:
+            warn_of_no_locks(Path(path).absolute().parent)
+            return open_hdf5(path, **options | {"locking": False})
         if "truncated" in str(error):
             raise FormatError(f"{path} is truncated: it is shorter than its header says. Copy it again.") from error
         if "signature" in str(error):
             raise FormatError(f"{path} is not an HDF5 file.") from error
         raise FormatError(f"Cannot read {path}: {os_reason(error)}.") from error
+
+
+@functools.cache  # Once for each folder is enough.
+def warn_of_no_locks(folder: Path) -> None:
+    """Log a warning that a folder's file system has no locks, as some network drives have not."""
+    _log.warning(
+        "The file system of %s has no locks. The work goes on, but nothing keeps two programs from writing one file "
+        "there at once.",
+        folder,
+    )
 
 
 def check_filters(dataset: h5py.Dataset) -> None:
@@ -213,13 +232,6 @@ def _sync(path: Path) -> None:
             os.close(descriptor)
 
 
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path, ignore_errors=True)
-    elif path.exists():
-        path.unlink()
-
-
 @contextmanager
 def writing(path: PathLike) -> Iterator[None]:
     """A context in which a failure to write `path` becomes a `StorageError`."""
@@ -228,7 +240,7 @@ def writing(path: PathLike) -> Iterator[None]:
     except IndexsvcError:
         raise
     except OSError as error:
-        file_in_the_way = next((parent for parent in Path(path).parents if parent.is_file()), None)
+        file_in_the_way = next((parent for parent in Path(path).parents if os.path.isfile(parent)), None)  # noqa: PTH113
         reason = f"{file_in_the_way} is not a folder" if file_in_the_way else os_reason(error)
         raise StorageError(f"Cannot write {path}: {reason}.") from error
 
@@ -236,6 +248,15 @@ def writing(path: PathLike) -> Iterator[None]:
 def nearest_folder(path: PathLike) -> Path:
     """The closest of an output's parents that exists."""
     return next(parent for parent in Path(path).resolve().parents if parent.exists())
+
+
+def check_name_length(path: PathLike, added: str) -> None:
+    """Raise `StorageError` if an output's name leaves no room for an ending that is `added` to it while it is made."""
+    length, most = len(os.fsencode(Path(path).name)), _NAME_MAX_BYTES - len(added)
+    if length > most:
+        raise StorageError(
+            f"Cannot write {path}: its name has {length} bytes, and may have {most}. Choose a shorter one."
+        )
 
 
 def check_writable(path: PathLike) -> None:
@@ -257,18 +278,19 @@ def replacing(path: PathLike) -> Iterator[Path]:
         StorageError: The output cannot be written.
     """
     target = Path(path).resolve()
-    scratch = target.with_name(f".{target.name[:_SCRATCH_NAME_LENGTH]}.{uuid.uuid4().hex[:8]}.tmp")
+    scratch = scratch_path(target)
     try:
         with writing(path):
             target.parent.mkdir(parents=True, exist_ok=True)
+            remove_abandoned(target)
             yield scratch
             _sync(scratch)
             if scratch.is_dir() and target.is_dir():  # No portable call swaps two folders.
                 previous = scratch.with_suffix(".old")
                 target.rename(previous)
                 scratch.rename(target)
-                _remove(previous)
+                remove(previous)
             else:
                 scratch.replace(target)
     finally:
-        _remove(scratch)
+        remove(scratch)

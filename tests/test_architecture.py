@@ -15,6 +15,7 @@ LAYERS = [
     "indexsvc.errors",
     "indexsvc.arrays",
     "indexsvc.progress",
+    "indexsvc.scratch",
     "indexsvc.files",
     "indexsvc.guard",
     "indexsvc.text",

@@ -11,8 +11,9 @@ from typing import Any
 
 import click
 
-from indexsvc.errors import InputError
+from indexsvc.errors import IndexsvcError, InputError, ScanChangedError
 from indexsvc.progress import Progress
+from indexsvc_cli.common.batch import run_batch
 from indexsvc_cli.common.channelling import ChannellingOptions, channelling_options
 from indexsvc_cli.common.console import note, print_warnings, reporting, showing
 from indexsvc_cli.common.flags import with_flags
@@ -29,6 +30,7 @@ from indexsvc_client import (
     ChannellingRun,
     Cluster,
     Finished,
+    IndexResult,
     Job,
     LivePage,
     Run,
@@ -104,6 +106,8 @@ def command(
 
       indexsvc index scan.h5oina --phase Ni --out result.h5
 
+    A series goes on past a scan that fails, ends with a table of verdicts, and then exits with an error.
+
     For a single image it prints the phase, the Euler angles and their bound, and draws the match.
     """
     is_series = len(paths) > 1
@@ -119,8 +123,12 @@ def command(
             "--channelling searches here, so it takes --phase, and no --server, --dictionary or --scheduler."
         )
     targets = _result_paths(paths, out)
-    for path in paths[1:]:  # A bad slice is refused now, not hours from now.
-        open_scan(path, scan_options).close()
+    for path, target in zip(paths, targets, strict=True) if is_series else ():
+        try:  # Whoever starts a batch learns of a bad scan now, and not hours from now.
+            _check_target(path, target)
+            open_scan(path, scan_options).close()
+        except IndexsvcError as error:
+            note(f"Warning: This scan will fail unless it is mended before its turn. {error}")
 
     with ExitStack() as resources:
         with reporting() as progress:
@@ -141,22 +149,39 @@ def command(
             if resume and is_series and isinstance(searcher, Searcher):
                 check_series(targets, searcher, job.settings)
             cluster = resources.enter_context(_start_cluster(scheduler, opener(job, source))) if scheduler else None
-        for path, target in zip(paths, targets, strict=True):
-            with reporting() as progress:
-                began = time.perf_counter()
-                finished = _run(replace(job, scan=path, out=target), searcher, cluster, progress, page_port)
-                written = f"Wrote {target} in {time.perf_counter() - began:.1f} s" if finished.is_new else None
-                # A finished run may have been stopped before it drew.
-                if pictures and (finished.is_new or _modified_ns(report_beside(target)) < _modified_ns(target)):
-                    progress("Drawing", 0, 0)
-                    report = draw_beside(finished.result, target)
-                    match = target.with_name(f"{target.stem}_match.png")  # Few patterns get this, and no maps.
-                    shown = f"the picture {match}" if _modified_ns(match) >= _modified_ns(target) else "pictures"
-                    drawn = f"{shown} and the report {report}"
-                    written = f"{written}, with {drawn}" if written else f"Wrote {drawn}"
-            print_summary(finished.result, verbose)
-            click.echo(f"{written or f'Already finished: {target}'}.")
-            print_warnings(finished.result.warnings)
+
+        def index(path: Path, target: Path) -> IndexResult:
+            if is_series:
+                _check_target(path, target)
+            return _index_one(replace(job, scan=path, out=target), searcher, cluster, page_port, pictures, verbose)
+
+        if is_series:
+            run_batch(paths, targets, index)
+        else:
+            index(paths[0], targets[0])
+
+
+def _index_one(
+    job: Job, searcher: Searcher | Channelling, cluster: Cluster | None, page_port: int, pictures: bool, verbose: bool
+) -> IndexResult:
+    """Index a scan, draw its pictures, and print its summary."""
+    target = Path(str(job.out))
+    with reporting() as progress:
+        began = time.perf_counter()
+        finished = _run(job, searcher, cluster, progress, page_port)
+        written = f"Wrote {target} in {time.perf_counter() - began:.1f} s" if finished.is_new else None
+        # A finished run may have been stopped before it drew.
+        if pictures and (finished.is_new or _modified_ns(report_beside(target)) < _modified_ns(target)):
+            progress("Drawing", 0, 0)
+            report = draw_beside(finished.result, target)
+            match = target.with_name(f"{target.stem}_match.png")  # Few patterns get this, and no maps.
+            shown = f"the picture {match}" if _modified_ns(match) >= _modified_ns(target) else "pictures"
+            drawn = f"{shown} and the report {report}"
+            written = f"{written}, with {drawn}" if written else f"Wrote {drawn}"
+    print_summary(finished.result, verbose)
+    click.echo(f"{written or f'Already finished: {target}'}.")
+    print_warnings(finished.result.warnings)
+    return finished.result
 
 
 def _run(
@@ -178,7 +203,7 @@ def _run(
         return endings[0]
     run = Run(job, searcher, cluster=cluster, on_event=on_event)
     with ExitStack() as resources:
-        resources.callback(_point_to_journal, journal_path(str(job.out)))
+        resources.enter_context(_pointing_to_journal(journal_path(str(job.out))))
         if job.follow:
             page = resources.enter_context(LivePage(Path(str(job.scan)).name, (), page_port, wording=with_flags))
             listeners.append(page.on_event)
@@ -189,16 +214,21 @@ def _run(
 
 
 def _result_paths(paths: tuple[Path, ...], out: Path | None) -> list[Path]:
-    """Where each scan's result goes. Any that would replace another file is refused."""
+    """Where each scan's result goes. That of a single scan is checked."""
     if out is None and len(paths) > 1:
         raise InputError("A series of scans needs --out, a folder for their results.")
     out = out or Path(f"{_without_wildcards(paths[0].resolve().stem) or 'scan'}_indexed.h5")
-    targets = [out] if len(paths) == 1 else _series_paths(paths, out)
-    for path, target in zip(paths, targets, strict=True):
-        if target.resolve() == path.resolve():
-            raise InputError(f"--out {target} is the scan itself. Choose another name for the result.")
-        check_output(target, "result")
-    return targets
+    if len(paths) > 1:
+        return _series_paths(paths, out)
+    _check_target(paths[0], out)
+    return [out]
+
+
+def _check_target(path: Path, target: Path) -> None:
+    """Refuse a result that would replace another file."""
+    if target.resolve() == path.resolve():
+        raise InputError(f"--out {target} is the scan itself. Choose another name for the result.")
+    check_output(target, "result")
 
 
 def _series_paths(paths: tuple[Path, ...], folder: Path) -> list[Path]:
@@ -229,10 +259,18 @@ def _start_cluster(scheduler: str, open_searcher: Callable[[], Searcher]) -> Clu
     return cluster
 
 
-def _point_to_journal(journal: Path) -> None:
-    """However a run ends, say so if it has left points to resume from."""
-    if journal.exists():
-        note(f"The points so far are kept in {journal}. Add --resume to carry on from them.")
+@contextmanager
+def _pointing_to_journal(journal: Path) -> Iterator[None]:
+    """However a run ends, say so if it has left points, and what to do with them."""
+    advice = "Add --resume to carry on from them."
+    try:
+        yield
+    except ScanChangedError:
+        advice = "Index the new acquisition without --resume, and they move to a backup."
+        raise
+    finally:
+        if journal.exists():
+            note(f"The points so far are kept in {journal}. {advice}")
 
 
 @contextmanager

@@ -59,6 +59,11 @@ class _Commands(click.Group):
             raise click.ClickException(with_flags(str(error))) from error
         except MemoryError as error:
             raise click.ClickException(f"There is not enough memory. {error}") from error
+        except BrokenPipeError:
+            raise  # Click ends quietly.
+        except OSError as error:  # such as a name that is too long, wherever it is first looked at
+            place = f"Cannot use {error.filename}" if error.filename else "The system refused"
+            raise click.ClickException(f"{place}: {(error.strerror or str(error)).lower()}.") from error
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(130)

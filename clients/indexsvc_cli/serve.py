@@ -58,6 +58,11 @@ class _LogFormat(logging.Formatter):
     help="Waiting patterns, in MiB.",
 )
 @click.option(
+    "--max-memory-mb",
+    type=click.IntRange(1),
+    help="Sets of phases and inverted files that clients ask for, in MiB.  [default: half of the computer's memory]",
+)
+@click.option(
     "--grace",
     metavar="SECONDS",
     type=click.FloatRange(0),
@@ -80,6 +85,7 @@ def command(
     max_streams: int,
     max_rate: float,
     max_queue_mb: int,
+    max_memory_mb: int | None,
     grace: float,
     verbose: bool,
 ) -> None:
@@ -102,7 +108,14 @@ def command(
     if hasattr(signal, "SIGHUP"):  # Windows has none.
         signal.signal(signal.SIGHUP, lambda *_: reload.set())
     with Server(
-        dictionaries, listen, watch=watch, devices=chosen, security=security, limits=limits, metrics=metrics
+        dictionaries,
+        listen,
+        watch=watch,
+        devices=chosen,
+        security=security,
+        limits=limits,
+        metrics=metrics,
+        memory_bytes=max_memory_mb and max_memory_mb << 20,
     ) as server:
         stop = threading.Event()
         for number in (signal.SIGINT, signal.SIGTERM):

@@ -22,6 +22,7 @@ from indexsvc.errors import (
     GeometryError,
     IndexsvcError,
     InputError,
+    ScanChangedError,
     ServerError,
     StorageError,
     UnavailableError,
@@ -114,6 +115,7 @@ __all__ = [  # noqa: RUF022 (They are grouped by use.)
     # Scans and vendors' maps
     "MapGrid",
     "Scan",
+    "ScanChangedError",
     "ScanOptions",
     "open_scan",
     "read_image",

@@ -74,6 +74,7 @@ CODES: dict[str, tuple[str, str | None]] = {
     "vendor_offset": ("warning", "likely because the two geometries differ"),
     # The run
     "incomplete": ("warning", "The map is incomplete"),
+    "scan_replaced": ("warning", None),
     "unreadable_pattern": ("warning", None),
     "misjudged_start": ("warning", "was chosen from the start of the scan"),
     "late_centres": ("warning", "came too late for refinement"),

@@ -35,7 +35,7 @@ RINGS = "rings"
 _NAME_LENGTH = 40  # How much of a phase's name its entry repeats.
 _DIGEST_LENGTH = 16
 #: An entry's name, alone or in that of its lock or of a scratch copy that a killed process left. No other file is ours.
-_ENTRY_FILE = re.compile(r"\.?(?P<entry>[A-Za-z0-9]*-(.+kV-)?[0-9a-f]{16}(\.h5)?)(\.lock|\.[0-9a-f]{8}\.(tmp|old))?")
+_ENTRY_FILE = re.compile(r"\.?(?P<entry>[A-Za-z0-9]*-(.+kV-)?[0-9a-f]{16}(\.h5)?)(\.lock|\.[-0-9a-f]{8,}\.(tmp|old))?")
 _OWNER_LOCK = "owner.lock"
 _TURN_TIMEOUT_S = 10.0  # A process that was suspended may hold the turn for ever.
 # A timeout is an OSError too. Some versions of filelock raise NotImplementedError on a file system that has no locks.

@@ -4,6 +4,7 @@ import functools
 import math
 from collections import deque
 from concurrent.futures import Future
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from indexsvc.search.flat import flat_vectors
 from indexsvc.search.gpu_payoff import GpuPayoff
 from indexsvc.search.gpu_search import MAX_IVF_SHORTLIST, GpuSearch, IndexName
 from indexsvc.search.ivf import Ivf, ivf_shortlist, ivf_vectors
+from indexsvc.search.memory import SearchMemory
 from indexsvc.search.method import FixedMethod, Method
 from indexsvc.search.queries import Searchable
 from indexsvc.search.request import MAX_K, Hits, SearchOptions, checked_patterns
@@ -111,7 +113,12 @@ class Engine:
             RingMethod(dictionary) if isinstance(dictionary, RingDictionary) else FixedMethod(dictionary)
         )
         self._payoff = GpuPayoff(self._method.queries_per_gpu_load)
-        self._ivf = Ivf(dictionary, self._method.reduced_entries)
+        self._ivf = Ivf(dictionary, self._method.reduced_entries, SearchMemory(), 0)
+
+    def _sharing(self, memory: SearchMemory, held_bytes: int = 0) -> "Engine":
+        """This engine, with its inverted files in a server's memory, of which it takes `held_bytes` itself."""
+        self._ivf = Ivf(self.dictionary, self._method.reduced_entries, memory, held_bytes)
+        return self
 
     @property
     def description(self) -> Description:
@@ -182,11 +189,21 @@ class Engine:
         """
         checked = checked_patterns(patterns, self.description)
         options = self.resolve(options)
+        with ExitStack() as held:
+            trained = None
+            # Resolved options have lists in the ivf mode only. With no patterns, only a GPU has anything to load.
+            if options.nlist and (len(checked) or self._gpus):
+                training = held.enter_context(self._ivf.holding(options.space, options.nlist))
+                yield from idle_until(training)
+                trained = training.result()
+            return (yield from self._search(checked, options, trained, step_work * thread_count()))
+
+    def _search(self, checked: Array, options: SearchOptions, trained: Any, total_step_work: float) -> Steps[Hits]:
+        """Search on the device that suits. `trained` is the inverted file of the ivf mode."""
         hits = Hits.blank(len(checked), options, "cpu")
-        total_step_work = step_work * thread_count()
         if self._gpus and self._suits_gpus(options, len(checked)):
             try:
-                yield from self._search_gpus(self._gpus, checked, hits, total_step_work)
+                yield from self._search_gpus(self._gpus, checked, hits, trained, total_step_work)
                 return replace(hits, device="gpu")
             except DeviceError as error:
                 if not self._gpus_optional:
@@ -198,7 +215,7 @@ class Engine:
             if options.mode == "fast":
                 self._search_fast(checked[batch], hits[batch])
             else:
-                yield from self._search_by_shortlist(checked[batch], hits[batch], total_step_work)
+                yield from self._search_by_shortlist(checked[batch], hits[batch], trained, total_step_work)
         if options.mode == "exact":
             self._payoff.note_search_ended()
         return hits
@@ -251,26 +268,26 @@ class Engine:
 
         for_spans(search_block, len(patterns), _CORE_BLOCK)
 
-    def _search_by_shortlist(self, patterns: Array, hits: Hits, total_step_work: float) -> Steps[None]:
+    def _search_by_shortlist(self, patterns: Array, hits: Hits, trained: Any, total_step_work: float) -> Steps[None]:
         """Fill `hits` in the exact or the ivf mode: a shortlist is found, and then rescored at full precision."""
         options = hits.options
         queries = self._queries(patterns, hits)
         if not len(queries.rows):
             return
         count = min(_shortlist_size(options), self.description.entries)
-        if options.nlist and options.nprobe:  # Resolved options have these in the ivf mode only.
-            index = yield from self._ivf.ready(options.space, options.nlist)
-            shortlist = ivf_shortlist(index, self._faiss_vectors(queries, options), count, options.nprobe)
+        if options.nprobe:
+            shortlist = ivf_shortlist(trained, self._faiss_vectors(queries, options), count, options.nprobe)
         else:
             shortlist = yield from self._method.exact_shortlist(queries, count, options.space, total_step_work)
         self._rescore(queries, shortlist, hits)
 
-    def _search_gpus(self, gpus: GpuSearch, patterns: Array, hits: Hits, total_step_work: float) -> Steps[None]:
+    def _search_gpus(
+        self, gpus: GpuSearch, patterns: Array, hits: Hits, trained: Any, total_step_work: float
+    ) -> Steps[None]:
         """Fill `hits` on the GPUs. While they search one batch, the CPU rescores the last and prepares the next."""
         options = hits.options
         name = IndexName.of(options)
         count = min(_shortlist_size(options), self.description.entries)
-        trained: Any = (yield from self._ivf.ready(options.space, options.nlist)) if options.nlist else None
         if not len(patterns):  # Callers search for nothing to learn the device, so find out whether the index fits.
             loading = gpus.load(name, trained)
             yield from idle_until(loading)

@@ -3,10 +3,10 @@
 An inverted file clusters the entries into `nlist` lists. A query reads only the `nprobe` lists that are nearest to it.
 """
 
-import threading
-from collections import Counter, OrderedDict
+import functools
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,14 @@ import numpy as np
 from indexsvc.arrays import Array, spans, spread_sample
 from indexsvc.dictionary import Dictionary
 from indexsvc.search.faiss_setup import load_faiss
-from indexsvc.search.steps import Steps, idle_until
+from indexsvc.search.memory import Need, SearchMemory
 
-_KEPT_INDEXES = 4
 _TRAINING_ENTRIES_PER_LIST = 32
 _MIN_TRAINING_ENTRIES = 8192
 _KMEANS_ITERATIONS = 8
-_FILLING_BLOCK = 65_536  # entries that are unpacked and added at a time
+_FILLING_BLOCK = 16_384  # entries that are unpacked and added at a time
+_VECTOR_BYTES = 4 * 512  # of a reduced entry in float32
+_ENTRY_BYTES = 640  # in a list: 512 codes and an ID, and the room that the list has taken to grow in
 
 
 def ivf_vectors(reduced: Array, weights: Array, space: str) -> Array:
@@ -42,44 +43,32 @@ def ivf_vectors(reduced: Array, weights: Array, space: str) -> Array:
 
 
 class Ivf:
-    """The inverted files of one dictionary. Each is trained when first asked for, and the last few used are kept.
+    """The inverted files of one dictionary. Each is trained when it is first asked for, and kept in `memory`.
 
-    `functools.lru_cache` cannot forget a single key, which a failed or cancelled training needs.
+    `held_bytes` is what the dictionary itself takes of that memory.
     """
 
-    def __init__(self, dictionary: Dictionary, reduced_entries: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, dictionary: Dictionary, reduced_entries: Callable[[Array], Array], memory: SearchMemory, held_bytes: int
+    ) -> None:
         self._reduced_entries = reduced_entries
         self._dictionary = dictionary
-        # By space and nlist, with the most recently used last.
-        self._indexes: OrderedDict[tuple[str, int], Future[Any]] = OrderedDict()
-        self._waiting_searches: Counter[Future[Any]] = Counter()
-        # The lock is re-entrant because a dropped search may be garbage-collected while the lock is held.
-        self._lock = threading.RLock()
-        self._trainer = ThreadPoolExecutor(1, thread_name_prefix="indexsvc-ivf")
+        self._memory = memory
+        self._held_bytes = held_bytes
 
-    def ready(self, space: str, nlist: int) -> Steps[Any]:
-        """Wait, in idle steps, until an index is trained. Returns the FAISS index, which is on the CPU."""
-        key = space, nlist
-        with self._lock:
-            if key not in self._indexes:
-                self._indexes[key] = self._trainer.submit(self._train, space, nlist)
-            self._indexes.move_to_end(key)
-            training = self._indexes[key]
-            self._waiting_searches[training] += 1
-            if len(self._indexes) > _KEPT_INDEXES:
-                self._indexes.popitem(last=False)
-        try:
-            yield from idle_until(training)
-        finally:
-            with self._lock:
-                self._waiting_searches -= Counter([training])  # This removes a count that reaches 0.
-                # If every search that wanted the index was dropped before its training began, it is not trained.
-                if training not in self._waiting_searches and training.cancel():
-                    self._indexes.pop(key, None)
-        if training.exception():
-            with self._lock:
-                self._indexes.pop(key, None)  # The next search tries again.
-        return training.result()
+    def holding(self, space: str, nlist: int) -> AbstractContextManager[Future[Any]]:
+        """A context that gives the training of an index, which is on the CPU, and keeps that index meanwhile."""
+        description = self._dictionary.description
+        training_entries = min(description.entries, _training_entries(nlist))
+        need = Need(
+            (description.fingerprint, space, nlist),
+            f"The ivf mode for {description.name}",
+            functools.partial(self._train, space, nlist),
+            _ENTRY_BYTES * description.entries + _VECTOR_BYTES * nlist,
+            _VECTOR_BYTES * (2 * training_entries + 3 * min(description.entries, _FILLING_BLOCK)),
+            self._held_bytes,
+        )
+        return self._memory.holding(need, is_slow=True)
 
     def _train(self, space: str, nlist: int) -> Any:
         faiss = load_faiss()
@@ -101,15 +90,19 @@ class Ivf:
         index.cp.niter = _KMEANS_ITERATIONS
         index.cp.min_points_per_centroid = 1
         index.cp.spherical = True
-        sample = spread_sample(count, max(_MIN_TRAINING_ENTRIES, _TRAINING_ENTRIES_PER_LIST * nlist))
+        sample = spread_sample(count, _training_entries(nlist))
         index.train(ivf_vectors(self._reduced_entries(sample), weights[sample], space))
         for span in spans(count, _FILLING_BLOCK):
             index.add(ivf_vectors(self._reduced_entries(np.arange(span.start, span.stop)), weights[span], space))
         return index
 
 
+def _training_entries(nlist: int) -> int:
+    return max(_MIN_TRAINING_ENTRIES, _TRAINING_ENTRIES_PER_LIST * nlist)
+
+
 def ivf_shortlist(index: Any, vectors: Array, count: int, nprobe: int) -> Array:
-    """The best IDs (n, count) for n `ivf_vectors`, among the `nprobe` nearest lists of an index from `Ivf.ready`.
+    """The best IDs (n, count) for n `ivf_vectors`, among the `nprobe` nearest lists of an index from `Ivf.holding`.
 
     −1 pads a short row.
     """

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +15,8 @@ from indexsvc.dictionary.store import MANIFEST, check_files
 from indexsvc.errors import DictionaryChangedError, IndexsvcError, InputError, UnknownDictionaryError
 from indexsvc.files import PathLike, os_reason
 from indexsvc.search import Devices, Engine
-from indexsvc.server.joined import JoinedEngines
+from indexsvc.search.memory import SearchMemory
+from indexsvc.server.joined import joined_engine
 
 _log = logging.getLogger(__name__)
 
@@ -89,6 +90,7 @@ class Catalog:
         paths: The folders of dictionaries that are named one by one. They stay served if their folders go.
         watched: A folder whose dictionaries come and go with each `refresh`, or None.
         devices: Where to search.
+        memory: Keeps what is built for the clients' searches.
 
     Attributes:
         engines: The engine of each dictionary, by name. Readers take no lock, so the mapping is never changed in
@@ -100,9 +102,11 @@ class Catalog:
         DeviceError: One of `paths` does not fit on the GPUs that were asked for.
     """
 
-    def __init__(self, paths: Sequence[PathLike], watched: PathLike | None, devices: Devices) -> None:
+    def __init__(
+        self, paths: Sequence[PathLike], watched: PathLike | None, devices: Devices, memory: SearchMemory
+    ) -> None:
         self._devices = devices
-        self._joined = JoinedEngines(devices)
+        self._memory = memory
         self._watched = None if watched is None else Path(watched)
         self._stamps: dict[str, _Stamp] = {}  # For each dictionary that is served.
         self._named: dict[str, Path] = {}
@@ -125,8 +129,9 @@ class Catalog:
             self._named[name] = path.absolute()
         self.refresh()
 
-    def get(self, name: str, fingerprint: str = "") -> Engine:
-        """The engine of a dictionary.
+    @contextlib.contextmanager
+    def using(self, name: str, fingerprint: str = "") -> Iterator[Engine]:
+        """The engine of a dictionary, for the length of a block.
 
         Args:
             name: The dictionary's name. It may be empty if only one is served. It may also join the names of ring
@@ -136,6 +141,8 @@ class Catalog:
         Raises:
             UnknownDictionaryError: No dictionary of that name is served.
             DictionaryChangedError: The dictionary has another fingerprint, or was retired because it was written over.
+            InputError: The ring dictionaries cannot be joined, or are too large together.
+            BusyError: There is no memory for them at the moment.
         """
         engines = self.engines  # Read once, because another thread may replace the mapping.
         if not name and len(engines) == 1:
@@ -148,15 +155,19 @@ class Catalog:
                 )
             if part not in engines:
                 raise _unknown_dictionary(part, sorted(engines))
-        engine = engines[name] if len(names) == 1 else self._joined.of(tuple(engines[part] for part in names))
-        description = engine.description
-        if fingerprint and fingerprint != description.fingerprint:
-            raise DictionaryChangedError(
-                f"The dictionary {description.name} has changed on the server: its fingerprint is "
-                f"{description.fingerprint[:_SHOWN_FINGERPRINT]}, not {fingerprint[:_SHOWN_FINGERPRINT]!r}. "
-                "IDs from the two cannot be mixed. Serve the original again, or start afresh."
-            )
-        return engine
+        parts = tuple(engines[part] for part in names)
+        is_set = len(parts) > 1
+        with (
+            joined_engine(parts, self._devices, self._memory) if is_set else contextlib.nullcontext(parts[0]) as engine
+        ):
+            description = engine.description
+            if fingerprint and fingerprint != description.fingerprint:
+                raise DictionaryChangedError(
+                    f"The dictionary {description.name} has changed on the server: its fingerprint is "
+                    f"{description.fingerprint[:_SHOWN_FINGERPRINT]}, not {fingerprint[:_SHOWN_FINGERPRINT]!r}. "
+                    "IDs from the two cannot be mixed. Serve the original again, or start afresh."
+                )
+            yield engine
 
     def refresh(self, reload: bool = False) -> None:
         """Serve what has appeared, reload what was replaced, and retire what has gone or been written over.
@@ -217,7 +228,7 @@ class Catalog:
             self._warn_once(name, f"Not serving the dictionary in {folder} yet: {error}")
 
     def _load(self, name: str, folder: Path, stamp: _Stamp | None) -> None:
-        engine = Engine(open_private_copy(folder, name), self._devices)
+        engine = Engine(open_private_copy(folder, name), self._devices)._sharing(self._memory)
         engine.warm_up()
         if name in self.engines:
             _log.info("Retired %s: its folder was replaced", name)

@@ -1,38 +1,37 @@
 """The engines for sets of phases that clients search together."""
 
-import threading
-from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from indexsvc.dictionary.rings.joining import join_dictionaries
+from indexsvc.dictionary.rings.joining import JOINER, check_joinable, join_dictionaries
 from indexsvc.search import Devices, Engine
+from indexsvc.search.memory import Need, SearchMemory
 
-#: The sets that were used last are kept, while they take no more memory than this. The very last always is.
-_KEPT_BYTES = 2 << 30
-_KEPT_SETS = 16
+#: A set has its own copy of the spectra, and lays them out again for scanning and for the ivf mode.
+_SPECTRA_COPIES = 3
+_ORIENTATION_BYTES = 32  # for each entry
+_OTHER_BYTES = 16 << 20
 
 
-class JoinedEngines:
-    """Joins served ring dictionaries as they are asked for. A set has its own copy of their entries."""
+@contextmanager
+def joined_engine(parts: tuple[Engine, ...], devices: Devices, memory: SearchMemory) -> Iterator[Engine]:
+    """The engine that searches the phases of all of these, for the length of a block.
 
-    def __init__(self, devices: Devices) -> None:
-        self._devices = devices
-        self._engines: OrderedDict[tuple[tuple[str, str], ...], Engine] = OrderedDict()  # the last used is last
-        self._lock = threading.Lock()
-
-    def of(self, parts: tuple[Engine, ...]) -> Engine:
-        """The engine that searches the phases of all of these.
-
-        Raises:
-            InputError: They cannot be searched together.
-        """
-        key = tuple((part.description.name, part.description.fingerprint) for part in parts)
-        with self._lock:
-            if key not in self._engines:
-                self._engines[key] = Engine(join_dictionaries([part.dictionary for part in parts]), self._devices)
-            self._engines.move_to_end(key)
-            while len(self._engines) > 1 and (len(self._engines) > _KEPT_SETS or self._size_bytes() > _KEPT_BYTES):
-                self._engines.popitem(last=False)
-            return self._engines[key]
-
-    def _size_bytes(self) -> int:
-        return sum(engine.dictionary.size_bytes for engine in self._engines.values())
+    Raises:
+        InputError: They cannot be searched together, or would take more memory than the server may use.
+        BusyError: Other searches are using that memory.
+    """
+    dictionaries = [part.dictionary for part in parts]
+    descriptions = [part.description for part in parts]
+    check_joinable(dictionaries)
+    spectra_bytes = sum(own.arrays[name].nbytes for own in dictionaries for name in ("spectra", "coarse_spectra"))
+    entries = sum(description.entries for description in descriptions)
+    size_bytes = _SPECTRA_COPIES * spectra_bytes + _ORIENTATION_BYTES * entries + _OTHER_BYTES
+    need = Need(
+        tuple((description.name, description.fingerprint) for description in descriptions),
+        f"The set {JOINER.join(description.name for description in descriptions)}",
+        lambda: Engine(join_dictionaries(dictionaries), devices)._sharing(memory, size_bytes),
+        size_bytes,
+    )
+    with memory.holding(need, is_slow=False) as built:
+        yield built.result()

@@ -2,6 +2,9 @@
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
+#: Clients can join the served phases into any number of sets. Beyond this many series, new ones count as "other".
+_MOST_SERIES = 1000
+
 
 def priority_label(live: bool) -> str:
     """The name of a search's priority, in the metrics and the log."""
@@ -51,6 +54,8 @@ class Metrics:
             seconds: The time from the search's arrival to its answer.
         """
         labels = (dictionary, mode, priority)
+        if labels not in self._labelled and len(self._labelled) >= _MOST_SERIES:
+            labels = ("other", mode, priority)
         if labels not in self._labelled:
             self._labelled[labels] = (self.patterns.labels(*labels), self.request_seconds.labels(priority))
         counter, histogram = self._labelled[labels]

@@ -11,12 +11,14 @@ from typing import Self
 
 import grpc
 import prometheus_client
+import psutil
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from indexsvc.errors import UnavailableError
+from indexsvc.errors import InputError, UnavailableError
 from indexsvc.files import PathLike, os_reason
 from indexsvc.search import Devices
+from indexsvc.search.memory import SearchMemory
 from indexsvc.server.access import Gate, Security
 from indexsvc.server.admission import MAX_SEARCHES, Admission
 from indexsvc.server.catalog import Catalog
@@ -55,6 +57,8 @@ class Server:
         security: TLS and tokens. The default has neither, and so allows only a loopback address.
         limits: How much the server accepts. The default is `Limits()`.
         metrics: Where to offer Prometheus metrics, as HOST:PORT. By default they are not offered.
+        memory_bytes: The most memory, beyond the dictionaries' own, for the sets of phases and the inverted files that
+            clients ask for. The default is half of the computer's. Of those that are idle, at most 1 GiB is kept.
 
     Attributes:
         address: The HOST:PORT on which the server listens, with the port that was picked.
@@ -85,11 +89,14 @@ class Server:
         security: Security | None = None,
         limits: Limits | None = None,
         metrics: str | None = None,
+        memory_bytes: int | None = None,
     ) -> None:
         security = security or Security()
         limits = limits or Limits()
 
         # Make the quick checks before the dictionaries are loaded.
+        if memory_bytes is not None and not memory_bytes > 0:
+            raise InputError(f"`memory_bytes` must be positive, not {memory_bytes}.")
         address = Address.parse(listen)
         security.check_listening(address)
         if metrics:
@@ -98,7 +105,8 @@ class Server:
         token_file = TokenFile(security.token_file) if security.token_file else None
         _check_can_listen(address)
 
-        self._catalog = Catalog(dictionaries, watch, devices or Devices.choose())
+        self._memory = SearchMemory(memory_bytes or psutil.virtual_memory().total // 2)
+        self._catalog = Catalog(dictionaries, watch, devices or Devices.choose(), self._memory)
         self._admission = Admission(limits)
         self._metrics = Metrics()
         self._refusals = Refusals(self._metrics)
@@ -171,6 +179,7 @@ class Server:
 
     def _keep_house(self) -> None:
         self._admission.forget_idle()
+        self._memory.trim()
         self._catalog.refresh()
 
     def reload(self) -> None:

@@ -2,7 +2,8 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing
 from typing import Any
 
 import grpc
@@ -42,6 +43,7 @@ class _Call:
         self.context = context
         self.ticket: Ticket | None = None
         self.ended = False
+        self.held = ExitStack()  # what the request that is being answered keeps in memory
         still_active = context.add_callback(self._end)
         if not still_active:
             self._end()
@@ -104,10 +106,10 @@ class Service:
             "GetStatus": unary(self._with_one_response(self._get_status)),
         }
 
-    def _with_responses(self, method: Callable[[Any, _Call], Iterator[Message]]) -> Callable[..., Iterator[bytes]]:
+    def _with_responses(self, method: Callable[[Any, _Call], Iterator[Message]]) -> Callable[..., Generator[bytes]]:
         """Wrap a method for gRPC: tell it who is calling, serialise its responses, and send its errors as refusals."""
 
-        def handle(request: Any, context: grpc.ServicerContext) -> Iterator[bytes]:
+        def handle(request: Any, context: grpc.ServicerContext) -> Generator[bytes]:
             call = _Call(self._gate.client_name(context), context)
             try:
                 for response in method(request, call):
@@ -120,6 +122,8 @@ class Service:
                 self._refusals.abort(context, call.client, malformed)
             except Exception as error:
                 self._refusals.abort(context, call.client, error)
+            finally:
+                call.held.close()
 
         return handle
 
@@ -128,31 +132,32 @@ class Service:
         responses = self._with_responses(lambda request, call: iter([method(request, call)]))
 
         def handle(request: Any, context: grpc.ServicerContext) -> bytes:
-            return next(responses(request, context), b"")  # There is no response if the caller has gone.
+            with closing(responses(request, context)) as answers:
+                return next(answers, b"")  # There is no response if the caller has gone.
 
         return handle
 
     # Dictionaries
 
-    def _engine(self, reference: pb.DictionaryRef) -> Engine:
-        return self._catalog.get(reference.name, reference.fingerprint)
+    def _engine(self, reference: pb.DictionaryRef, call: _Call) -> Engine:
+        return call.held.enter_context(self._catalog.using(reference.name, reference.fingerprint))
 
     def _list_dictionaries(self, content: bytes, call: _Call) -> Message:
         names = sorted(self._catalog.engines)
         return pb.ListDictionariesResponse(names=names, limits=messages.limits_message(self._limits))
 
     def _describe_dictionary(self, content: bytes, call: _Call) -> Message:
-        engine = self._engine(pb.DictionaryRef.FromString(content))
+        engine = self._engine(pb.DictionaryRef.FromString(content), call)
         voltages_kv = [phase.get("voltage_kv") for phase in engine.dictionary.manifest["phases"]]
         return messages.description_message(engine.description, engine.default_mode, voltages_kv)
 
     def _get_orientations(self, content: bytes, call: _Call) -> Iterator[Message]:
-        engine = self._engine(pb.DictionaryRef.FromString(content))
+        engine = self._engine(pb.DictionaryRef.FromString(content), call)
         return self._send_in_chunks(engine.dictionary.orientations, call)
 
     def _get_master(self, content: bytes, call: _Call) -> Iterator[Message]:
         request = pb.MasterRequest.FromString(content)
-        dictionary = self._engine(request.dictionary).dictionary
+        dictionary = self._engine(request.dictionary, call).dictionary
         if request.phase >= len(dictionary.description.phases):
             raise InputError(f"The dictionary has no phase {request.phase}. They are numbered from 0.")
         master = dictionary.master(request.phase)
@@ -169,7 +174,7 @@ class Service:
 
     def _get_entries(self, content: bytes, call: _Call) -> Message:
         request = pb.EntriesRequest.FromString(content)
-        dictionary = self._engine(request.dictionary).dictionary
+        dictionary = self._engine(request.dictionary, call).dictionary
         max_entries = entries_per_answer(dictionary.description.mask.size)
         if len(request.ids) > max_entries:
             raise InputError(f"{len(request.ids):,} entries were asked for. The limit is {max_entries:,} at a time.")
@@ -186,12 +191,14 @@ class Service:
         with self._admission.stream(call.client):
             for content in contents:
                 self._gate.check_still_valid(call.context)
-                yield self._answer(self._ticket(content, call), call, wait_if_busy=True)
+                with call.held:  # A stream that is idle keeps nothing in memory.
+                    answer = self._answer(self._ticket(content, call), call, wait_if_busy=True)
+                yield answer
 
     def _ticket(self, content: bytes, call: _Call) -> Ticket:
         """Parse a search request, and check it against its dictionary and the limits."""
         request = pb.SearchRequest.FromString(content)
-        engine = self._engine(request.dictionary)
+        engine = self._engine(request.dictionary, call)
         options = engine.resolve(messages.to_options(request.options))
         patterns = checked_patterns(messages.to_array(request.patterns), engine.description)
         if patterns.dtype not in PATTERN_TYPES:

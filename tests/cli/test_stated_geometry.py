@@ -88,7 +88,7 @@ def test_the_whole_orientation_of_the_detector_follows_the_tilt_axis(tmp_path):
         ({"sample_tilt_deg": -70}, ["behind_sample"]),
         ({"sample_tilt_deg": 110}, ["behind_sample"]),
         ({"azimuth_deg": 180}, ["behind_sample"]),
-        ({"sample_tilt_deg": 20, "camera_tilt_deg": 0}, ["unusual_tilt"]),
+        ({"sample_tilt_deg": 20, "camera_tilt_deg": 0, "pc": (0.5, 0.75, 0.7)}, ["unusual_tilt"]),
         ({"sample_tilt_deg": 1.22}, ["edge_on"]),
     ],
 )

@@ -206,6 +206,19 @@ def test_a_wide_ivf_search_keeps_within_the_working_memory(small, machine):
 
 
 @pytest.mark.long
+def test_ivf_serves_every_k_and_the_stand_in_knows_why_long_shortlists_stay_on_the_cpu(small, machine, monkeypatch):
+    engine, on_cpu = Engine(small, Devices.choose(gpus=[0])), Engine(small)
+    patterns = noisy_patterns(small, 3)
+    for k in (1, 21, 22, 42, 43, 85, 86, 170, 171, 512, 513, 2048):  # each side of every length of FAISS's queues
+        hits = engine.search(patterns, SearchOptions(k=k, mode="ivf"))
+        assert hits.device == ("gpu" if k <= 85 else "cpu")
+        np.testing.assert_array_equal(hits.ids, on_cpu.search(patterns, hits.options).ids)
+    monkeypatch.setattr("indexsvc.search.engine.MAX_IVF_SHORTLIST", 2048)
+    with pytest.raises(DeviceError, match="GPU 0 failed"):
+        engine.search(patterns, SearchOptions(k=86, mode="ivf"))
+
+
+@pytest.mark.long
 def test_only_the_last_few_indexes_are_kept(small, machine, monkeypatch):
     monkeypatch.setattr(gpu_search, "_KEPT_INDEXES", 1)
     engine = Engine(small, Devices.choose(gpus=[0]))

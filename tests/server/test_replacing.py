@@ -13,6 +13,7 @@ import pytest
 from indexsvc.dictionary import build_dictionary
 from indexsvc.errors import DictionaryChangedError, UnknownDictionaryError
 from indexsvc.search import Devices
+from indexsvc.search.memory import SearchMemory
 from indexsvc.server import catalog as catalog_module
 from indexsvc.server.catalog import Catalog
 from indexsvc_client import connect, embed
@@ -33,7 +34,16 @@ def folder(small, tmp_path):
 
 @pytest.fixture(params=["named", "watched"])
 def catalog(request, folder):
-    return Catalog([folder], None, Devices()) if request.param == "named" else Catalog([], folder.parent, Devices())
+    return (
+        Catalog([folder], None, Devices(), SearchMemory())
+        if request.param == "named"
+        else Catalog([], folder.parent, Devices(), SearchMemory())
+    )
+
+
+def engine_of(catalog, fingerprint=""):
+    with catalog.using("nickel", fingerprint) as engine:
+        return engine
 
 
 def served_fingerprints(client):
@@ -42,20 +52,20 @@ def served_fingerprints(client):
 
 def test_files_that_are_written_over_retire_it_until_they_are_whole(catalog, folder, small, other, caplog):
     patterns = noisy_patterns(small, 3)
-    engine = catalog.get("nickel")
+    engine = engine_of(catalog)
     for path in folder.glob("*.npy"):
         path.write_bytes(b"")
     assert_same_hits(engine.search(patterns), embed(small, "cpu").search(patterns))
     catalog.refresh()
     assert "Retired nickel: the files in" in caplog.text
     with pytest.raises(DictionaryChangedError, match="written over"):
-        catalog.get("nickel")
+        engine_of(catalog)
 
     shutil.copytree(other.path, folder, dirs_exist_ok=True)
     catalog.refresh()
-    assert_same_hits(catalog.get("nickel").search(patterns), embed(other, "cpu").search(patterns))
+    assert_same_hits(engine_of(catalog).search(patterns), embed(other, "cpu").search(patterns))
     with pytest.raises(DictionaryChangedError, match="has changed"):
-        catalog.get("nickel", small.description.fingerprint)
+        engine_of(catalog, small.description.fingerprint)
 
 
 def test_a_damaged_folder_is_not_read_again_every_second(catalog, folder, monkeypatch):
@@ -73,21 +83,21 @@ def test_a_damaged_folder_is_not_read_again_every_second(catalog, folder, monkey
 
 
 def test_the_same_content_again_interrupts_nobody(catalog, folder, small):
-    engine = catalog.get("nickel")
+    engine = engine_of(catalog)
     shutil.copytree(small.path, folder, dirs_exist_ok=True, copy_function=shutil.copyfile)
     catalog.refresh()
-    assert catalog.get("nickel") is engine
+    assert engine_of(catalog) is engine
 
 
 def test_only_a_watched_dictionary_goes_with_its_folder(folder):
-    named = Catalog([folder], None, Devices())
-    watched = Catalog([], folder.parent, Devices())
+    named = Catalog([folder], None, Devices(), SearchMemory())
+    watched = Catalog([], folder.parent, Devices(), SearchMemory())
     shutil.rmtree(folder)
     named.refresh()
     watched.refresh()
     assert list(named.engines) == ["nickel"]
     with pytest.raises(UnknownDictionaryError):
-        watched.get("nickel")
+        engine_of(watched)
 
 
 def test_with_no_room_for_a_temporary_file_it_is_kept_in_memory(folder, small, monkeypatch, caplog):
@@ -95,7 +105,7 @@ def test_with_no_room_for_a_temporary_file_it_is_kept_in_memory(folder, small, m
         raise OSError(errno.ENOSPC, "full")
 
     monkeypatch.setattr(tempfile, "TemporaryFile", full)
-    engine = Catalog([folder], None, Devices()).get("nickel")
+    engine = engine_of(Catalog([folder], None, Devices(), SearchMemory()))
     (folder / "entry_remainders.npy").write_bytes(b"")
     patterns = noisy_patterns(small, 3)
     assert_same_hits(engine.search(patterns), embed(small, "cpu").search(patterns))

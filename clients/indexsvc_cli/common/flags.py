@@ -77,6 +77,7 @@ FLAGS = {
     "float16": "--float16",
     # Servers and their clients
     "listen": "--listen",
+    "memory_bytes": "--max-memory-mb",
     "watch": "--watch",
     "certificate": "--tls-cert",
     "key": "--tls-key",

@@ -14,6 +14,7 @@ from indexsvc.guard import OutputKind, has_mark
 from indexsvc_client.calibration import outcome as calibration
 from indexsvc_client.exports.export import HDF5_SUFFIXES, MAP_EXPORT
 from indexsvc_client.io.vendor_maps import is_map
+from indexsvc_client.io.vendor_maps.other_formats import other_format
 from indexsvc_client.result.journal import journal_path
 from indexsvc_client.result.storage import check_result_path, is_result
 from indexsvc_client.studies.searches import outcome as study
@@ -66,7 +67,7 @@ def file_kind(path: PathLike) -> Literal["dictionary", "result", "master", "map"
         return "dictionary"
     if is_result(path) or (not path.exists() and journal_path(path).exists()):
         return "result"
-    if is_master(path):
+    if is_master(path) and not other_format(path):
         return "master"
     if path.is_file() and is_map(path):
         return "map"

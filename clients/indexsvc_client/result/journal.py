@@ -21,8 +21,9 @@ import numpy as np
 import xxhash
 
 from indexsvc.errors import FormatError, InputError, StorageError
-from indexsvc.files import PathLike, check_version, os_reason, parsing_npy, reading, writing
+from indexsvc.files import PathLike, check_version, os_reason, parsing_npy, reading, warn_of_no_locks, writing
 from indexsvc.guard import keep_as_backup
+from indexsvc.scratch import remove_abandoned
 from indexsvc_client.result.columns import Columns
 from indexsvc_client.result.record import RunRecord
 from indexsvc_client.result.table import PointTable
@@ -146,6 +147,7 @@ class Journal:
             self._file = self._open_locked(resources)
             content = read_journal(self.path)
             self._resources = resources.pop_all()
+        remove_abandoned(Path(result_path).resolve())
         self._length = content.length
         self.stored = len(content.points)
         self.earlier = content if self.stored else None
@@ -174,8 +176,8 @@ class Journal:
             yield
         except filelock.Timeout as error:
             raise InputError(f"Another run is writing {self.path}. Wait for it, or choose another `out`.") from error
-        except OSError:
-            pass  # Some network file systems have no locks.
+        except (OSError, NotImplementedError):
+            warn_of_no_locks(self.path.absolute().parent)
 
     def resume(self) -> Columns:
         """Go on after the points of `earlier`, and take them."""

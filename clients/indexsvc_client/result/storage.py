@@ -10,7 +10,16 @@ import numpy as np
 
 from indexsvc import __version__
 from indexsvc.errors import FormatError, InputError
-from indexsvc.files import PathLike, check_version, first_bytes, has_hdf5_format, open_hdf5, reading
+from indexsvc.files import (
+    PathLike,
+    check_name_length,
+    check_version,
+    first_bytes,
+    has_hdf5_format,
+    open_hdf5,
+    reading,
+    writing,
+)
 from indexsvc.guard import OutputKind
 from indexsvc_client.classification.decision_tree import PixelClass, Thresholds
 from indexsvc_client.classification.grains import Grains
@@ -61,7 +70,10 @@ _RESULT = OutputKind("an indexsvc result", is_result)
 def check_result_path(path: PathLike, argument: str = "out") -> None:
     """Refuse an output path that is a folder or holds anything but a result. The error names `argument`."""
     target = Path(path)
-    if target.is_dir():
+    check_name_length(path, ".partial.previous" if argument == "out" else "")
+    with writing(path):
+        is_folder = target.is_dir()
+    if is_folder:
         raise InputError(f"{path} is a folder. A result is a file, such as {target / 'result.h5'}.")
     _RESULT.check(path, argument)
 

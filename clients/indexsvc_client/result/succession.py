@@ -1,6 +1,7 @@
 """What becomes of the work that a run finds in its place: an earlier result, or the journal of an unfinished run.
 
-A whole map that was begun afresh replaces both, as it was asked to. Any other run may prove to be the wrong scan or a
+A whole map that was begun afresh replaces both, as it was asked to, unless the journal is all that is left
+of an acquisition that was written over. Any other run may prove to be the wrong scan or a
 fraction of the right one, so it keeps them as backups unless it holds all that they do.
 """
 
@@ -9,9 +10,11 @@ from pathlib import Path
 from indexsvc.errors import FormatError
 from indexsvc.files import writing
 from indexsvc.guard import keep_as_backup
+from indexsvc_client.grid.map_grid import MapGrid
+from indexsvc_client.io.vendor_maps.matching import points_at
 from indexsvc_client.result.journal import Journal, read_journal
 from indexsvc_client.result.result import IndexResult
-from indexsvc_client.result.sameness import supersedes
+from indexsvc_client.result.sameness import are_same_patterns, supersedes
 from indexsvc_client.result.storage import is_journal, is_result, read_result_file, write_result
 
 _WHY_KEPT = "holds work that this run does not"
@@ -24,12 +27,27 @@ def save_and_close(result: IndexResult, journal: Journal, is_complete: bool, is_
     write_result(result, out, _WHY_KEPT if is_worth_keeping else None)
     replaced = journal.previous
     if is_complete and replaced.is_file():
-        if is_result(replaced) and (is_whole_and_fresh or _holds_all_of(result, replaced)):
+        is_redone = is_whole_and_fresh and not _is_of_earlier_acquisition(result, replaced)
+        if is_result(replaced) and (is_redone or _holds_all_of(result, replaced)):
             with writing(replaced):
                 replaced.unlink()
         else:
             keep_as_backup(replaced, _WHY_KEPT)
     journal.close(keep=not is_complete)
+
+
+def _is_of_earlier_acquisition(result: IndexResult, path: Path) -> bool:
+    """Whether a journal's points came from a file of the same name that held other patterns."""
+    try:
+        record, points, *_ = read_journal(path)
+    except FormatError:
+        return False
+    ours = result.run_record
+    if record is None or not len(points) or record.scan.path != ours.scan.path:
+        return False
+    in_result = points_at(MapGrid(points["row"], points["col"]), result.grid)
+    moments = result.background_moments[in_result]
+    return bool((in_result < 0).any()) or not are_same_patterns(moments, points["background_moments"])
 
 
 def _holds_all_of(result: IndexResult, path: Path) -> bool:

@@ -30,6 +30,7 @@ def finish(
     cut_short: bool = False,
     findings: Iterable[Finding] = (),
     extend: Callable[[IndexResult], IndexResult] | None = None,
+    confirm: Callable[[], Iterable[Finding]] = tuple,
     progress: Progress = silent,
 ) -> IndexResult:
     """Correct a run's points for its final geometry, analyse the map, check it, and write the result.
@@ -42,6 +43,7 @@ def finish(
         cut_short: The run was stopped early.
         findings: What the source of the patterns has found.
         extend: May add to the result before it is written.
+        confirm: Called after the last reading of the scan. It raises an error, or gives findings, if that has changed.
         progress: Told of each step.
     """
     pipeline = indexing.pipeline
@@ -74,6 +76,7 @@ def finish(
             result = attempt(
                 lambda: compare_with(result, vendor_map), "check_failed", "The reference could not be compared."
             )
+    result = with_findings(result, confirm())
     if extend:
         result = extend(result)
     save(indexing, result, cut_short)

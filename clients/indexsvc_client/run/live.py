@@ -123,6 +123,11 @@ class LiveSource(Source):
         indexing.pipeline = pipeline.with_record(scan=record)
         return scan, [*findings, *self._late_findings(scan, pipeline)]
 
+    def confirm(self) -> list[Finding]:
+        """Raise `ScanChangedError` if a second acquisition has begun."""
+        self._growing.check_unchanged()
+        return []
+
     def _refit(self, indexing: Indexing, scan: Scan, is_final: bool) -> None:
         """Fit the points so far. A fit on the way that fails changes nothing, but the final one has the last word."""
         pipeline = indexing.pipeline

@@ -85,7 +85,8 @@ class Run:
             The indexed map. Read its `findings`: a wrong geometry or phase still gives a map that looks clean.
 
         Raises:
-            FormatError: The scan cannot be read; or it is followed, and no pattern arrived or its file was replaced.
+            FormatError: The scan cannot be read; or it is followed, and no pattern arrived.
+            ScanChangedError: The scan was written over during the run. The points so far are kept.
             InputError: The scan, the settings, the reference or `out` cannot be used; no point is selected; a sample
                 of the vendor's points disagrees with this run; or `update` is of another scan or settings.
             GeometryError: The geometry cannot be fitted, and none is stated.
@@ -200,6 +201,7 @@ class Run:
             cut_short=cut_short,
             findings=findings,
             extend=self._extend,
+            confirm=source.confirm,
             progress=progress,
         )
         return result, True

@@ -8,15 +8,16 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 from types import SimpleNamespace
 
 from indexsvc.arrays import Array
-from indexsvc.errors import InputError
+from indexsvc.errors import FormatError, InputError, ScanChangedError
 from indexsvc.files import PathLike
 from indexsvc.progress import Progress
 from indexsvc_client.connection import Searcher
-from indexsvc_client.findings import Finding
+from indexsvc_client.findings import Finding, finding
 from indexsvc_client.grid.limits import check_room
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans import Scan, ScanOptions, open_scan
 from indexsvc_client.io.scans.beside import options_from_map
+from indexsvc_client.io.scans.changes import StoredScanWatch, changed_error
 from indexsvc_client.io.vendor_maps.matching import matching_points
 from indexsvc_client.matching import Matcher, matcher_for_scan
 from indexsvc_client.result.result import IndexResult
@@ -25,6 +26,7 @@ from indexsvc_client.run.checks.pc_movement import movement_problem
 from indexsvc_client.run.cluster import Cluster
 from indexsvc_client.run.events import Update
 from indexsvc_client.run.indexing import Indexing
+from indexsvc_client.run.intake import Batch
 from indexsvc_client.run.job import Job
 from indexsvc_client.stages.pipeline import Pipeline
 
@@ -65,6 +67,10 @@ class Source(ABC):
         return self.scan, []
 
     @abstractmethod
+    def confirm(self) -> list[Finding]:
+        """Raise `ScanChangedError` unless all that was read is of one acquisition. Other changes give a finding."""
+
+    @abstractmethod
     def close(self) -> None:
         """Close what the source has opened."""
 
@@ -80,6 +86,7 @@ class StoredSource(Source):
         self._cancelled = cancelled
         with ExitStack() as resources:
             self.scan = scan = resources.enter_context(_opened_on_map(job))
+            self._watch = StoredScanWatch(scan)
             if not job.crop:
                 check_room(scan, len(scan))
             if job.settings.nlpar_radius and not scan.mapped:
@@ -107,13 +114,41 @@ class StoredSource(Source):
         scan = self.scan
         lacking = indexing.is_new(scan.grid.row, scan.grid.col) & (True if wanted is None else wanted)
         if self._cluster:
-            for update in self._cluster.run(scan, indexing, self._job.background, lacking):
+            for update in self._cluster.run(scan, indexing, self._job.background, lacking, self._check_for_workers):
                 yield update
                 if self._cancelled.is_set():
                     return
         else:
             batches = scan_batches(scan, indexing.prepare, indexing.settings, lacking[: scan.stored])
-            yield from indexing.run(itertools.takewhile(lambda _: not self._cancelled.is_set(), batches))
+            yield from indexing.run(itertools.takewhile(lambda _: not self._cancelled.is_set(), self._checked(batches)))
+
+    def _checked(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        """Each batch, once it is known that the scan did not change before it was read."""
+        try:
+            for batch in batches:
+                self._watch.check()
+                yield batch
+        except ScanChangedError:
+            raise
+        except FormatError:  # A scan that is being written over may seem damaged.
+            self._watch.check(every=True)
+            raise
+
+    def _check_for_workers(self) -> None:
+        self._watch.check()
+        if self._watch.is_replaced:  # A worker opens whichever file has the name.
+            raise changed_error(self.scan, "another file has taken its name")
+
+    def confirm(self) -> list[Finding]:
+        """Look at the scan once more. A file that was only renamed over is still open, and has been read whole."""
+        self._watch.check(every=True)
+        if not self._watch.is_replaced or (self.scan.path and self.scan.path.is_dir()):
+            return []
+        text = (
+            f"Another file took the name {self.scan} during the run. This result is all of the earlier one. Index the "
+            "new file to another `out`."
+        )
+        return [finding("scan_replaced", text)]
 
     def close(self) -> None:
         """Close the scan, unless the caller opened it."""

@@ -1,6 +1,7 @@
 """Ring dictionaries that are kept between runs, one for each master pattern."""
 
 import contextlib
+import os
 import shutil
 
 import filelock
@@ -11,7 +12,7 @@ from indexsvc.dictionary.opening import open_dictionary
 from indexsvc.dictionary.rings.build import build_ring_dictionary, ring_recipe
 from indexsvc.dictionary.store import Dictionary
 from indexsvc.errors import FormatError, StorageError
-from indexsvc.files import writing
+from indexsvc.files import warn_of_no_locks, writing
 from indexsvc.forward import MasterPattern
 from indexsvc.progress import Progress, silent
 
@@ -39,7 +40,12 @@ def cached_rings(
     try:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
-            with filelock.FileLock(f"{path}.lock"):
+            with contextlib.ExitStack() as turn:
+                try:
+                    turn.enter_context(filelock.FileLock(f"{path}.lock"))
+                except (OSError, NotImplementedError):  # If the folder cannot be written, building says so.
+                    if os.access(path.parent, os.W_OK):
+                        warn_of_no_locks(path.parent)
                 with contextlib.suppress(FormatError):  # Another run may have built it while this one waited.
                     return open_dictionary(path, name)
                 shutil.rmtree(path, ignore_errors=True)

@@ -36,7 +36,7 @@ def join_dictionaries(dictionaries: Sequence[Dictionary]) -> Dictionary:
     """
     if len(dictionaries) == 1:
         return dictionaries[0]
-    _check_joinable(dictionaries)
+    check_joinable(dictionaries)
     first = dictionaries[0]
     records = [record for dictionary in dictionaries for record in dictionary.manifest["phases"]]
     names = distinct_names([record["name"] for record in records])
@@ -58,7 +58,8 @@ def _with_a_sign(dictionaries: Sequence[Dictionary]) -> list[Dictionary]:
     return [own for own in dictionaries if not all(phase.is_centrosymmetric for phase in own.description.phases)]
 
 
-def _check_joinable(dictionaries: Sequence[Dictionary]) -> None:
+def check_joinable(dictionaries: Sequence[Dictionary]) -> None:
+    """Raise the `InputError` that `join_dictionaries` would."""
     if not dictionaries:
         raise InputError("Name at least one phase.")
     descriptions = [dictionary.description for dictionary in dictionaries]

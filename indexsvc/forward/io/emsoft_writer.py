@@ -93,7 +93,7 @@ def write_master(path: PathLike, contents: MasterFileContents) -> None:
         "NMLparameters/EBSDMasterNameList": _master_parameters(contents),
         "NMLparameters/MCCLNameList": _monte_carlo_parameters(contents, crystal_file),
     }
-    with replacing(path) as scratch, h5py.File(scratch, "w") as file:
+    with replacing(path) as scratch, h5py.File(scratch, "w", locking=False) as file:
         for group_name, datasets in groups.items():
             for dataset_name, value in datasets.items():
                 _write_dataset(file.require_group(group_name), dataset_name, value)

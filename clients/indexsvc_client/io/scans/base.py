@@ -183,6 +183,10 @@ class Scan(ABC):
     def _read(self, start: int, count: int) -> Array:
         """Read patterns (count, height, width), in a range that is known to be valid."""
 
+    def _as_stored(self, number: int) -> bytes:
+        """Bytes that change if a pattern does. They come from the file, and not from a cache."""
+        return self.read(number, 1).tobytes()
+
     def state_geometry(self, convention: str = "bruker", **fields: Any) -> None:
         """Record the geometry that the file states, in `metadata.geometry`.
 

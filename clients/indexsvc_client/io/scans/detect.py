@@ -15,7 +15,7 @@ from indexsvc_client.io.scans.base import Scan
 from indexsvc_client.io.scans.beside import complete_from_maps, maps_beside, maps_for_folder
 from indexsvc_client.io.scans.in_memory import as_scan
 from indexsvc_client.io.scans.options import ScanOptions
-from indexsvc_client.io.scans.unfinished import seems_unfinished
+from indexsvc_client.io.scans.unfinished import blank_end_warnings, seems_unfinished
 from indexsvc_client.io.vendor_maps import is_map
 from indexsvc_client.io.vendor_maps.other_formats import other_format
 
@@ -82,6 +82,8 @@ def open_scan(path: PathLike | Any, options: ScanOptions | None = None) -> Scan:
             raise
         raise FormatError(f"{error} If it is still being written, use `follow=True`.") from error
     scan.options = options
+    if not options.growing:
+        scan.metadata.warnings += blank_end_warnings(scan)
     if scan.metadata.static_background is not None:
         scan.metadata.static_background = options.correct(scan.metadata.static_background)
     scan.source = (path.absolute(), options)

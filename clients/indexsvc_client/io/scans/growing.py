@@ -13,6 +13,7 @@ from indexsvc.arrays import Array
 from indexsvc.errors import FormatError
 from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans.base import Scan
+from indexsvc_client.io.scans.changes import Witnesses, changed_error
 from indexsvc_client.io.scans.detect import open_scan
 from indexsvc_client.io.scans.options import ScanOptions
 
@@ -71,6 +72,7 @@ class GrowingScan:
         self._last_change_s = time.monotonic()
         # For a sparse scan: the row and column of its first and last points at the last poll, by their labels.
         self._end_positions: dict[object, tuple[int, int]] = {}
+        self._witnesses = Witnesses(is_live=True)
         self.seen = 0
         self.indexer: Any = None
         self.problems: list[str] = []
@@ -96,7 +98,8 @@ class GrowingScan:
             The rows, the columns and the wanted patterns, a batch at a time, as soon as they are written in full.
 
         Raises:
-            FormatError: The scan was replaced, has shrunk or can no longer be opened, or its earlier points have moved.
+            ScanChangedError: The scan was written over, or has shrunk.
+            FormatError: It can no longer be opened, or its earlier points have moved.
         """
         self.first.close()  # While an HDF5 file is open, opening it again shows nothing new.
         scan = self._reopen(self._as_stored)
@@ -106,15 +109,21 @@ class GrowingScan:
             is_idle = self._is_idle()
             with scan:
                 if scan.pattern_shape != self.first.pattern_shape or scan.stored < stored_before:
-                    raise FormatError(f"{self._path} was replaced or has shrunk while it was being followed.")
+                    raise changed_error(self._path, "it has shrunk, or its patterns have another size")
                 stored_before = scan.stored
                 self._check_positions(scan)
-                wanted = np.flatnonzero(is_new(scan.grid.row[: scan.stored], scan.grid.col[: scan.stored]))
+                is_wanted = is_new(scan.grid.row[: scan.stored], scan.grid.col[: scan.stored])
+                wanted = np.flatnonzero(is_wanted)
+                if not self._witnesses:  # A run that is resumed has points already.
+                    self._witnesses.remember(scan, _ends(np.flatnonzero(~is_wanted)))
+                self._witnesses.check(scan)
                 poll_s = time.monotonic() - began
                 # In a file that is filled in place, a pattern counts only once it is found to be written.
                 self.seen = scan.stored - len(wanted) if self._fills_in_place else scan.stored
                 taken = 0
                 for numbers, patterns in self._whole_patterns(scan, wanted, is_idle):
+                    self._witnesses.remember(scan, _ends(numbers))
+                    self._witnesses.check(scan)
                     taken += len(numbers)
                     if self._fills_in_place:
                         self.seen += len(numbers)
@@ -129,6 +138,15 @@ class GrowingScan:
             if self._is_stopped():
                 return
             scan = self._reopen(self._as_stored)
+
+    def check_unchanged(self) -> None:
+        """Raise `ScanChangedError` if the patterns that were read have changed. It passes a scan that has gone."""
+        try:
+            scan = open_scan(self._path, self._as_stored)
+        except FormatError:
+            return
+        with scan:
+            self._witnesses.check(scan, every=True)
 
     def await_patterns(self, count: int) -> bool:
         """Wait until so many points have been written, or the map is full, the scan is idle or `stop` is set.
@@ -269,6 +287,11 @@ def _stamp_of(path: Path) -> _Stamp | None:
     except OSError:
         return None
     return _Stamp(status.st_mtime_ns, status.st_size)
+
+
+def _ends(numbers: Array) -> Array:
+    """The first two and the last of some numbers."""
+    return np.unique(np.concatenate([numbers[:2], numbers[-1:]]))
 
 
 def _position(scan: Scan, number: int) -> tuple[int, int]:

@@ -66,7 +66,7 @@ def write_orix(
         "scan_unit": unit,
         "phases": {str(number): _phase_members(number, phases[number]) for number in present},
     }
-    with h5py.File(path, "w") as file:
+    with h5py.File(path, "w", locking=False) as file:
         file.attrs["format"] = EXPORT_FORMAT
         crystal_map = {"data": data, "header": header}
         _write_members(file, {"manufacturer": "orix", "version": _ORIX_VERSION, "crystal_map": crystal_map})

@@ -137,7 +137,12 @@ class Cluster:
         return replace(settings, search=without_gpu) if "fast" in modes else settings
 
     def run(
-        self, scan: Scan, indexer: _Indexer, background: Background, wanted: Array | None = None
+        self,
+        scan: Scan,
+        indexer: _Indexer,
+        background: Background,
+        wanted: Array | None = None,
+        check: Callable[[], None] | None = None,
     ) -> Iterator[Update]:
         """Index on the workers the points that an indexer lacks. Dask repeats the tiles of a worker that is lost.
 
@@ -146,6 +151,7 @@ class Cluster:
             indexer: An `Indexer` for the scan. It stores the points.
             background: The static background that the run was started with; see `Job`.
             wanted: bool (points,): which of the scan's points to index. The default is all.
+            check: Called before each tile is stored. An error that it raises ends the run without that tile.
 
         Yields:
             Each tile, as it is stored.
@@ -160,6 +166,8 @@ class Cluster:
         numbers = np.flatnonzero(is_new if wanted is None else is_new & wanted)
         with self._clear_errors():
             for rows, device in self._index_tiles(task, numbers):
+                if check:
+                    check()
                 yield indexer.add(rows, device=device)
 
     @contextmanager

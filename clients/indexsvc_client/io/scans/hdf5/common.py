@@ -19,6 +19,8 @@ from indexsvc_client.io.vendor_maps.model import OrientationMap
 #: The `source` of a map that is in the same file as its patterns.
 OWN_MAP_SOURCE = "the scan's file"
 
+#: This much of the start of a chunk shows whether it was written over.
+_SAMPLED_CHUNK_BYTES = 1 << 16
 #: A dataset whose chunks are this large is refused.
 _MAX_CHUNK_BYTES = 4 << 30
 #: A dataset of more than this many bytes is refused if it is this many times as large as what the file stores of it.
@@ -54,6 +56,7 @@ class Hdf5Scan(Scan):
             self._unpack = read_plain
             self.metadata.notes.append("The patterns are marked as compressed with LZ4, but are stored as they are.")
         self._read_metadata(options)
+        self._file = self.resources.enter_context(Path(patterns.file.filename).open("rb", buffering=0))  # noqa: SIM115
 
     def _check_storage(self, growing: bool) -> None:
         patterns = self._patterns
@@ -89,6 +92,20 @@ class Hdf5Scan(Scan):
         consecutive_runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
         return np.concatenate([self._read_run(int(run[0]), len(run)) for run in consecutive_runs])
 
+    def _as_stored(self, number: int) -> bytes:
+        patterns = self._patterns
+        if patterns.chunks is None:
+            return super()._as_stored(number)
+        stored_number = number if isinstance(self._kept, slice) else self._kept[number]
+        place = [*np.unravel_index(stored_number, patterns.shape[:-2]), 0, 0]
+        corner = tuple(int(index - index % side) for index, side in zip(place, patterns.chunks, strict=True))
+        try:
+            chunk = patterns.id.get_chunk_info_by_coord(corner)
+            self._file.seek(chunk.byte_offset or 0)
+            return self._file.read(min(chunk.size, _SAMPLED_CHUNK_BYTES))
+        except (OSError, RuntimeError, ValueError) as error:
+            raise FormatError(f"{self} cannot be read at pattern {number:,}.") from error
+
     def _read_run(self, start: int, count: int) -> Array:
         unpacked = self._unpack(self._patterns, start, count) if self._unpack else None
         try:
@@ -97,7 +114,7 @@ class Hdf5Scan(Scan):
             if "filter" not in str(error):
                 raise
             raise FormatError(
-                f"{self} is damaged between patterns {start:,} and {start + count - 1:,}: their compression, "
+                f"{self} is damaged in patterns {start:,} to {start + count - 1:,}: their compression, "
                 f"{' and '.join(filter_names(self._patterns))}, cannot be undone."
             ) from error
 

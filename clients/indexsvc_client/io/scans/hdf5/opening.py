@@ -51,7 +51,7 @@ def open_hdf5_scan(path: Path, options: ScanOptions) -> Scan:
         found, notes = _choose_scan(path, file, options.name)
         scan = found.reader(path, found.group, found.pattern_sets[0], options)
         scan.metadata.notes = notes + scan.metadata.notes
-        scan.resources = resources.pop_all()
+        scan.resources.push(resources.pop_all())
         return scan
 
 

@@ -93,7 +93,7 @@ def write_copy(
     other_scans = [other.name for other in candidate_groups(group.file) if "EBSD" in other and other != group]
     left_out = [*(DATA + name for name in dropped), *new.header, *new.stale, phases_path, *other_scans]
 
-    with h5py.File(path, "w") as file:
+    with h5py.File(path, "w", locking=False) as file:
         _copy_group(group.file["/"], file["/"], {posixpath.join(group.name, name) for name in left_out})
         file.attrs["format"] = EXPORT_FORMAT
         copy = file[group.name]
