@@ -17,6 +17,7 @@ from indexsvc_cli.common.batch import run_batch
 from indexsvc_cli.common.channelling import ChannellingOptions, channelling_options
 from indexsvc_cli.common.console import note, print_warnings, reporting, showing
 from indexsvc_cli.common.flags import with_flags
+from indexsvc_cli.common.handover import hand_over, on_port
 from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.masters import announce_or_refuse, pointing_to_master
 from indexsvc_cli.common.options import PATH, reference_option, scan_options, verbose_option
@@ -205,11 +206,15 @@ def _run(
     with ExitStack() as resources:
         resources.enter_context(_pointing_to_journal(journal_path(str(job.out))))
         if job.follow:
-            page = resources.enter_context(LivePage(Path(str(job.scan)).name, (), page_port, wording=with_flags))
+            title = Path(str(job.scan)).name
+            page = on_port(page_port, lambda: LivePage(title, (), page_port, wording=with_flags))
+            resources.enter_context(page)
             listeners.append(page.on_event)
             resources.enter_context(_cancelling_on_signal(run))
             note(f"Watch the map at {page.url}  Ctrl-C ends the run and writes the result.")
         run.execute()
+        if job.follow and hand_over(page, Path(str(job.out))):
+            note(f"The page at {page.url} now shows the result, until you close it.")
     return endings[0]
 
 

@@ -9,6 +9,7 @@ import click
 
 from indexsvc_cli.common.console import reporting
 from indexsvc_cli.common.flags import with_flags
+from indexsvc_cli.common.handover import on_port
 from indexsvc_cli.common.help import Command
 from indexsvc_cli.common.options import PATH
 from indexsvc_client import ResultPage
@@ -30,7 +31,7 @@ def command(path: Path, scan: Path | None, port: int, no_browser: bool) -> None:
     The page is served to this computer alone, until Ctrl-C. It changes no file.
     """
     with reporting():
-        page = ResultPage(path, scan, port, wording=with_flags)
+        page = on_port(port, lambda: ResultPage(path, scan, port, wording=with_flags))
     with page, contextlib.suppress(KeyboardInterrupt):
         click.echo(f"Viewing {path} at {page.url}  Ctrl-C stops it.")
         if not no_browser:

@@ -14,7 +14,7 @@ from indexsvc.errors import BusyError, FormatError, InputError, UnavailableError
 from indexsvc.files import PathLike, first_bytes
 from indexsvc.wire.transport import KEEPALIVE, Address
 from indexsvc.wire.v1.index_pb2_grpc import IndexStub
-from indexsvc_client.connection.failed_calls import translate_error
+from indexsvc_client.connection.failed_calls import LOST, translate_error
 from indexsvc_client.connection.proxies import proxy_advice, uses_proxy
 from indexsvc_client.connection.replicas import balanced_target
 from indexsvc_client.connection.streams import StreamPool
@@ -100,7 +100,8 @@ class Link:
         self._uses_tls = bool(tls)
         self._proxy_advice = proxy_advice(addresses)
         self._closed = threading.Event()
-        self._outage_reported = False  # Common to all threads, so that they do not each log the same outage.
+        self._has_answered = False
+        self._reported_cause: str | None = None  # Common to all threads, so that they do not each log the same outage.
 
     def close(self) -> None:
         """Close the channel. Calls that are in progress, or waiting to be repeated, raise `InputError`."""
@@ -115,13 +116,15 @@ class Link:
             IndexsvcError: The call failed. `translate_error` chooses the class.
         """
         try:
-            return call()
+            answer = call()
         except (grpc.RpcError, ValueError) as error:  # gRPC raises ValueError for a call on a closed channel.
             if self._closed.is_set():
                 raise InputError("This client has been closed.") from None
             if isinstance(error, ValueError):
                 raise
-            raise translate_error(error, self.address, self._uses_tls, self._proxy_advice) from None
+            raise translate_error(error, self.address, self._uses_tls, self._proxy_advice, self._has_answered) from None
+        self._has_answered = True
+        return answer
 
     def call_with_retries(self, call: Callable[[], T]) -> T:
         """Like `call_once`, but repeat the call while the server is busy or cannot be reached.
@@ -154,16 +157,18 @@ class Link:
             pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
 
     def _report_outage(self, error: UnavailableError) -> None:
-        if not self._outage_reported:
-            self._outage_reported = True
+        """Log an outage, and again if its cause changes: a connection that breaks does not yet show why."""
+        cause = str(error)
+        if self._reported_cause is None or (cause != self._reported_cause and not cause.endswith(LOST)):
+            self._reported_cause = cause
             lost = "a replica" if self.replicas > 1 else "the server"
             _log.warning(
-                "Lost %s; trying again for up to %g s. %s", lost, self._patience_s, error, extra={OUTAGE: True}
+                "Lost %s; trying again for up to %g s. %s", lost, self._patience_s, cause, extra={OUTAGE: True}
             )
 
     def _report_recovery(self) -> None:
-        if self._outage_reported:
-            self._outage_reported = False
+        if self._reported_cause is not None:
+            self._reported_cause = None
             _log.warning("Carrying on." if self.replicas > 1 else "The server is back.", extra={OUTAGE: False})
 
 

@@ -20,7 +20,7 @@ from indexsvc_client.preprocess.resampling import Resampler
 
 #: A match is borderline from this far below the chance level, up to this far above it.
 _BELOW_CHANCE = 0.8
-_ABOVE_CHANCE = 0.5
+ABOVE_CHANCE = 0.5
 #: A match is also borderline if it leads its fourth peak by this factor, which is not quite enough.
 _NEAR_LEAD = 1.3
 #: How refinement raises a chance match's significance. Noise then passes twice in a thousand, as it does the search.
@@ -60,7 +60,7 @@ class SecondLook:
         hopeful = significance >= self._chance - _BELOW_CHANCE
         is_clear = stands_out(hopeful)
         lead = hits.scores[:, 0] / fourth
-        accepted = is_clear & (significance >= self._chance + _ABOVE_CHANCE)
+        accepted = is_clear & (significance >= self._chance + ABOVE_CHANCE)
         may_be_clear = is_clear | (lead >= _NEAR_LEAD)
         borderline = np.flatnonzero(~accepted & may_be_clear & hopeful)
         if not len(borderline):

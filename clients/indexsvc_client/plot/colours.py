@@ -11,6 +11,8 @@ from indexsvc_client.io.vendor_maps.phase_palette import PHASE_PALETTE
 NOT_INDEXED = (0, 0, 0)
 #: The grey of a point that has no value for another reason.
 NO_VALUE = (150, 150, 150)
+#: The paler grey of a point that has none because it was taken from the vendor's map.
+NOT_SEARCHED = (205, 210, 220)
 #: The colour maps of numbers that are better when they are high, and of those that are worse.
 HIGH_IS_GOOD = "viridis"
 HIGH_IS_BAD = "YlOrRd"

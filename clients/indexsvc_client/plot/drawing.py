@@ -36,7 +36,7 @@ _KEY_SIDE = 400  # pixels of a colour key's raster
 
 
 class _Box(NamedTuple):
-    """A place in a figure, in inches from its top left."""
+    """A place in a figure, in inches from its top left; or on a map, in columns and rows."""
 
     left: float
     top: float
@@ -44,20 +44,29 @@ class _Box(NamedTuple):
     height: float
 
 
-def layer_figure(grid: MapGrid, layer: Layer, phases: Sequence[Phase]) -> Figure:
-    """Draw a layer whose points lie on `grid`. `phases` are those that its IPF keys count among."""
+def layer_figure(grid: MapGrid, layer: Layer, phases: Sequence[Phase], *, is_part: bool = False) -> Figure:
+    """Draw a layer whose points lie on `grid`. `phases` are those that its IPF keys count among.
+
+    With `is_part` the map goes on beyond these points, so hexagons are cut along straight edges.
+    """
     frame = Frame.of(grid)
-    aspect = frame.rows * frame.row_height / frame.cols
+    top_row, last_row = int(grid.row.min()), frame.first_row + frame.rows - 1
+    left, top = frame.first_col - 0.5, frame.first_row - 0.5
+    window = _Box(left, top, frame.cols + frame.hexagonal / 2, frame.rows)
+    if is_part and frame.hexagonal:  # A hexagon has its whole width for a third of a row above and below its centre.
+        window = _Box(frame.first_col, top_row - 1 / 3, max(frame.cols - 1, 0.5), last_row - top_row + 2 / 3)
+    aspect = window.height * frame.row_height / window.width
     width = min(_MAP_SIDE, _MAP_SIDE / aspect)
     room = _Box(_LEFT, _TOP, max(width, _LEAST_WIDTH), max(width * aspect, _LEAST_HEIGHT))
     figure = NotebookFigure((_LEFT + room.width + _GAP + _KEY_WIDTH, _TOP + room.height + _BOTTOM))
     axes = _axes_at(figure, room._replace(width=width, height=width * aspect))
     _draw_map(axes, frame, _raster(frame, grid, layer.rgb))
+    axes.set(xlim=(window.left, window.left + window.width), ylim=(window.top + window.height, window.top))
     axes.set_title(layer.title, loc="left", size=_FONT_POINTS + 1, parse_math=False)
 
     key = room._replace(left=_LEFT + room.width + _GAP, width=_KEY_WIDTH)
     swatches = layer.swatches
-    if len(grid) < frame.rows * (frame.cols - frame.hexagonal):
+    if len(grid) < (last_row - top_row + 1) * (frame.cols - frame.hexagonal):
         swatches += (Swatch("no point", "white"),)
     legend_height = min(len(swatches) * _SWATCH_HEIGHT, key.height)
     above = key._replace(height=max(key.height - legend_height - 0.1, 0.5))

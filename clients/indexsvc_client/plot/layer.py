@@ -1,7 +1,7 @@
 """A layer of a map: a colour for each point, and the key that says what the colours mean."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from indexsvc_client.plot.colours import (
     HIGH_IS_GOOD,
     NO_VALUE,
     NOT_INDEXED,
+    NOT_SEARCHED,
     as_bytes,
     colour_table,
     css,
@@ -72,6 +73,26 @@ def absent(rgb: Array, is_absent: Array, indexed: Array | None, label: str = "no
             rgb[points] = colour
             swatches.append(Swatch(meaning, css(colour)))
     return tuple(swatches)
+
+
+def with_unsearched(layer: Layer, values: Array, indexed: Array, is_vendors: Array) -> Layer:
+    """A layer of numbers, with a key that tells apart why points have none. The masks are bool (points,).
+
+    A vendor's point was not searched. If points that are not indexed have values, black is for unusable patterns alone.
+    """
+    unknown = ~np.isfinite(values)
+    shows_unindexed = (~unknown & ~indexed).any()
+    unsearched = unknown & is_vendors & (indexed | shows_unindexed)
+    layer.rgb[unsearched] = NOT_SEARCHED
+    is_left = {css(NOT_INDEXED): unknown & ~unsearched & ~indexed, css(NO_VALUE): unknown & ~unsearched & indexed}
+    swatches = [
+        swatch._replace(label="blank or saturated") if shows_unindexed and swatch.colour == css(NOT_INDEXED) else swatch
+        for swatch in layer.swatches
+        if is_left[swatch.colour].any()
+    ]
+    if unsearched.any():
+        swatches.append(Swatch("vendor's, not searched", css(NOT_SEARCHED)))
+    return replace(layer, swatches=tuple(swatches))
 
 
 def usual_limits(values: Array) -> tuple[float, float]:

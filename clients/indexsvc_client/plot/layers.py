@@ -24,8 +24,9 @@ from indexsvc_client.plot.layer import (
     phase_layer,
     similarity_layer,
     usual_limits,
+    with_unsearched,
 )
-from indexsvc_client.result.origin import Origin
+from indexsvc_client.result.origin import Origin, is_ours
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.stages.pipeline import described_columns
 
@@ -55,7 +56,17 @@ def _numbers(
 ) -> Layer:
     values = result.arrays[array]
     values = values if values.dtype.kind == "f" else values.astype(float)
-    return number_layer(title, values, Scale(*(limits or usual_limits(values)), colormap, label), result.indexed)
+    layer = number_layer(title, values, Scale(*(limits or usual_limits(values)), colormap, label), result.indexed)
+    return layer if array in result.extra else _with_reasons(layer, values, result)
+
+
+def _with_reasons(layer: Layer, values: Array, result: IndexResult) -> Layer:
+    return with_unsearched(layer, values, result.indexed, ~is_ours(result.arrays))
+
+
+def _similarity(result: IndexResult) -> Layer:
+    values = result.neighborhood_similarity
+    return _with_reasons(similarity_layer(values, result.indexed), values, result)
 
 
 def _with_floor(result: IndexResult, find: Callable[[IndexResult], LocalMisorientation], title: str) -> Layer:
@@ -74,8 +85,14 @@ def _reference(result: IndexResult) -> Layer:
     top_deg = float(np.clip(2 * np.nanpercentile(angles_deg, 90), *_REFERENCE_SCALE_TOP_DEG))
     reference = result.run_record.reference
     title = f"Misorientation to {reference.source[:40] if reference else 'the reference'}"
-    return number_layer(
-        title, angles_deg, Scale(0, top_deg, HIGH_IS_BAD, "degrees"), result.indexed, "another phase, or none"
+    scale = Scale(0, top_deg, HIGH_IS_BAD, "degrees")
+    layer = number_layer(title, angles_deg, scale, result.indexed, "another phase, or none")
+    vendor = result.run_record.vendor
+    # The points that were taken from the reference itself are not held against it.
+    return (
+        _with_reasons(layer, angles_deg, result)
+        if vendor and reference and vendor.source == reference.source
+        else layer
     )
 
 
@@ -103,9 +120,7 @@ LAYERS = {
     "quality": _of_array(
         "Quality", "pattern_quality", "Pattern quality", "correlation of adjacent pixels", HIGH_IS_GOOD
     ),
-    "similarity": LayerKind(
-        "Similarity", lambda result: similarity_layer(result.neighborhood_similarity, result.indexed)
-    ),
+    "similarity": LayerKind("Similarity", _similarity),
     "classes": LayerKind("Classes", lambda result: class_layer(result.pixel_class)),
     "error": _of_array("Error", "error_deg", "Error bound, at 95%", "degrees", HIGH_IS_BAD),
     "precision": _of_array("Precision", "precision_deg", "Precision: the noise alone, at 95%", "degrees", HIGH_IS_BAD),

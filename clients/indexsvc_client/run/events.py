@@ -1,6 +1,7 @@
 """What a run tells of itself as it goes. A `Finding` is an event too."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeAlias
 
 from indexsvc.arrays import Array
@@ -17,11 +18,13 @@ class Progressed:
         stage: That part in words, such as "Indexing".
         done: How many of its units are done.
         total: How many there are; 0 if that is not known.
+        source: The scan that a live run follows, as `Started` has it, once it has a pattern. Otherwise None.
     """
 
     stage: str
     done: int
     total: int
+    source: Any = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -72,10 +75,12 @@ class Finished:
     Attributes:
         result: The result.
         is_new: False if the run was resumed, and found this result already finished.
+        path: The result's file; None if it was not to be written.
     """
 
     result: IndexResult
     is_new: bool
+    path: Path | None = None
 
 
 Event: TypeAlias = Progressed | Started | Update | Finding | Finished

@@ -115,6 +115,11 @@ class Indexing:
         stored = position_keys(self._table["row"], self._table["col"]) if len(self) else np.zeros(0)
         return np.isin(position_keys(row, col), stored)
 
+    def point(self, row: int, col: int, names: Iterable[str]) -> dict[str, Any]:
+        """Some values of a point that has been stored. Any thread may ask."""
+        number = self._occupancy.number_at(row, col)
+        return {name: self._table[name][number] for name in names}
+
     def points(self) -> Columns:
         """The columns of the points that are stored so far, in scan order."""
         if not len(self):

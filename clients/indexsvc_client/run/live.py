@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from indexsvc.arrays import Array
+from indexsvc.arrays import Array, Shape
 from indexsvc.errors import FormatError, GeometryError
 from indexsvc.progress import Progress, silent
 from indexsvc_client.connection import Searcher
 from indexsvc_client.findings import Finding, finding
 from indexsvc_client.geometry.from_scan import FitRequest
 from indexsvc_client.grid.limits import MAX_POINTS
+from indexsvc_client.grid.map_grid import MapGrid, staggered_count
 from indexsvc_client.io.scans import Scan, open_scan
 from indexsvc_client.io.scans.growing import GrowingScan
 from indexsvc_client.io.scans.unreadable import MOST_PROBLEMS, UnreadableWatch
@@ -32,6 +33,8 @@ from indexsvc_client.stages.pipeline import Pipeline
 
 _log = logging.getLogger(__name__)
 
+#: An attribute of the log record of a warning that holds only until the run has started.
+PASSING = "passing"
 #: The first fit of the geometry waits for this many patterns.
 _FIRST_PATTERNS = 16
 #: The geometry is fitted again whenever the map has grown by this factor.
@@ -41,12 +44,19 @@ _OF_THE_TILT = ("tilt_corrected", "tilt_contradicted")
 
 
 class LiveSource(Source):
-    """Follows a job's scan. Making one waits for the first pattern.
+    """Follows a job's scan. Making one waits for the first pattern, and then tells `on_begun` of the growing scan.
 
     The scan ends when its map is full, when nothing has been written for `job.idle_s`, or when `stop` is set.
     """
 
-    def __init__(self, job: Job, searcher: Searcher, stop: threading.Event, progress: Progress) -> None:
+    def __init__(
+        self,
+        job: Job,
+        searcher: Searcher,
+        stop: threading.Event,
+        progress: Progress,
+        on_begun: Callable[[object], None],
+    ) -> None:
         assert isinstance(job.scan, Path)
         self._job = job
         self._path = job.scan
@@ -57,6 +67,8 @@ class LiveSource(Source):
         self.shown = self._growing = GrowingScan(job.scan, job.options, job.idle_s, stop)
         self.grid = self._growing.grid
         try:
+            on_begun(self._growing)
+            progress("Waiting for patterns", 0, 0)
             # A first pattern that is dark, shadowed, corrected or on a round screen does not show the mask alone.
             self._growing.await_sample(shows_its_detector, EARLY_POINTS)
             self.scan = self._growing.first
@@ -79,7 +91,8 @@ class LiveSource(Source):
             except GeometryError as error:
                 if not may_grow:
                     raise
-                _log.warning("Waiting for more patterns. %s", error)
+                _log.warning("Waiting for more patterns. %s", error, extra={PASSING: True})
+                self._progress("Waiting for patterns", 0, 0)
             wanted *= _GROWTH
         return start(self.scan)
 
@@ -113,6 +126,8 @@ class LiveSource(Source):
         self._ended = scan = self._reopened()
         if scan is None:
             return None, findings
+        if scan.sparse and self.grid is not None and scan.grid.hexagonal and _is_staggered(scan.grid, self.grid.shape):
+            indexing.expected = len(scan)  # The start did not show that the odd rows are one point short.
         if self._fits:
             self._refit(indexing, scan, is_final=True)
         pipeline = indexing.pipeline
@@ -122,6 +137,13 @@ class LiveSource(Source):
         record = record.with_values(points=begun.points, hexagonal=begun.hexagonal, step_um=scan.grid.step_um)
         indexing.pipeline = pipeline.with_record(scan=record)
         return scan, [*findings, *self._late_findings(scan, pipeline)]
+
+    def is_exhausted(self, indexing: Indexing) -> bool:
+        """Whether every pattern has been indexed, no more are coming in, and the map's last row is whole."""
+        if self._ended is None or self._growing.written() > len(indexing):
+            return False
+        in_rows = np.bincount(self._ended.grid.row[: self._ended.stored], minlength=1)
+        return bool(in_rows[-1] >= in_rows.max() - self._ended.grid.hexagonal)
 
     def confirm(self) -> list[Finding]:
         """Raise `ScanChangedError` if a second acquisition has begun."""
@@ -185,3 +207,10 @@ class LiveSource(Source):
         self._growing.first.close()
         if self._ended is not None:
             self._ended.close()
+
+
+def _is_staggered(grid: MapGrid, shape: Shape) -> bool:
+    """Whether a grid is a whole hexagonal map of this shape, whose odd rows are short."""
+    return (
+        grid.shape == shape and len(grid) == staggered_count(shape) and bool((grid.col + grid.row % 2 < shape[1]).all())
+    )

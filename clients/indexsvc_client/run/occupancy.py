@@ -80,6 +80,11 @@ class Occupancy:
             self._make_room(row, col)
             self._slots[row + 1, col + 1] = first + np.arange(len(row))
 
+    def number_at(self, row: int, col: int) -> int:
+        """The number of the point that has been placed at a position."""
+        with self._lock:
+            return int(self._slots[row + 1, col + 1])
+
     def around(self, row: Array, col: Array) -> tuple[Array, Array]:
         """What lies around each position (n,).
 

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from pathlib import Path
 
 from indexsvc.errors import CancelledError, FormatError, InputError
 from indexsvc_client.connection import Searcher
@@ -73,6 +74,7 @@ class Run:
         self._extend: Callable[[IndexResult], IndexResult] | None = None  # see `finish`
         self._is_starting = True
         self._told: list[Finding] = []
+        self._followed: object = None
 
     def cancel(self) -> None:
         """End the run early, from any thread. `execute` then finishes with the points so far, which can be resumed."""
@@ -110,7 +112,7 @@ class Run:
                 self._emit(found)
         if not is_new:
             _log.info("%s is already finished, so it is left as it is.", job.out)
-        self._emit(Finished(result, is_new))
+        self._emit(Finished(result, is_new, None if job.out is None else Path(job.out)))
         return result
 
     def _embed_phases(self) -> Searcher:
@@ -125,11 +127,14 @@ class Run:
         if not self.job.follow:
             return StoredSource(self.job, searcher, self._cancelled, self._progress, self._cluster)
         try:
-            return LiveSource(self.job, searcher, self._cancelled, self._progress)
+            return LiveSource(self.job, searcher, self._cancelled, self._progress, self._follow)
         except FormatError as error:
             if self._cancelled.is_set():
                 raise CancelledError(f"The run was cancelled. {error}") from error
             raise
+
+    def _follow(self, scan: object) -> None:
+        self._followed = scan
 
     def _index(self, source: Source, journal: Journal | None) -> tuple[IndexResult, bool]:
         """The result, and whether this run has made it."""
@@ -192,7 +197,7 @@ class Run:
         if self._cancelled.is_set() and not len(indexing):
             raise CancelledError("The run was cancelled before any pattern was indexed.")
         ended, findings = source.end(indexing)
-        cut_short = self._cancelled.is_set()
+        cut_short = self._cancelled.is_set() and not source.is_exhausted(indexing)
         result = finish(
             indexing,
             ended,
@@ -210,7 +215,7 @@ class Run:
         # A live run goes on to index what has arrived, since it ends by being cancelled as a rule.
         if self._is_starting and self._cancelled.is_set() and not self.job.follow:
             raise CancelledError("The run was cancelled before any pattern was indexed.")
-        self._emit(Progressed(stage, done, total))
+        self._emit(Progressed(stage, done, total, self._followed))
 
     def _tell(self, update: Update) -> None:
         """Emit new points, and any kind of finding that is new. The figures in its text keep changing."""

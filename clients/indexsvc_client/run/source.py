@@ -66,6 +66,10 @@ class Source(ABC):
         """The scan as it is at the end, if it can still be read, and the findings that only its end shows."""
         return self.scan, []
 
+    def is_exhausted(self, indexing: Indexing) -> bool:
+        """Whether a scan of unknown size looks complete, and has been indexed whole."""
+        return False
+
     @abstractmethod
     def confirm(self) -> list[Finding]:
         """Raise `ScanChangedError` unless all that was read is of one acquisition. Other changes give a finding."""

@@ -41,10 +41,12 @@ def _map(maps: Maps, query: Query) -> Figure:
     shown &= (query.number("left") <= grid.col) & (grid.col <= query.number("right"))
     if not shown.any():
         raise InputError("No point of the map is in view.")
-    if not shown.all():  # The percentages are those of the whole map, so they would mislead.
+    is_part = not shown.all()
+    if is_part:  # The percentages are those of the whole map, so they would mislead.
         swatches = tuple(swatch._replace(percent="") for swatch in layer.swatches)
         layer = replace(layer, rgb=layer.rgb[shown], swatches=swatches)
-    return layer_figure(MapGrid(grid.row[shown], grid.col[shown], grid.hexagonal, grid.step_um), layer, maps.phases)
+    part = MapGrid(grid.row[shown], grid.col[shown], grid.hexagonal, grid.step_um)
+    return layer_figure(part, layer, maps.phases, is_part=is_part)
 
 
 def _key(maps: Maps, query: Query) -> Figure:
@@ -54,7 +56,7 @@ def _key(maps: Maps, query: Query) -> Figure:
 
 
 def _point(maps: Maps, query: Query) -> Figure:
-    shown = maps.inspect(*query.position())
+    shown = maps.inspect(query)
     if not shown.panels:
         raise InputError("This point has no patterns to draw.")
     rows, cols = shown.panels[0].pattern.shape

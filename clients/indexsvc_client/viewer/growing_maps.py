@@ -25,6 +25,7 @@ from indexsvc_client.viewer.inspection import Inspection, Inspector
 from indexsvc_client.viewer.loopback import Query
 from indexsvc_client.viewer.maps import MAX_CELLS, Drawn, Maps
 from indexsvc_client.viewer.pattern_file import PatternFile
+from indexsvc_client.viewer.rejection import Match
 
 _IPF_AXES = {"ipf": 2, "ipf_x": 0, "ipf_y": 1}
 _BLACK = Swatch("not indexed", css(NOT_INDEXED))
@@ -136,8 +137,9 @@ class GrowingMaps(Maps):
             layer = phase_layer(phase, self.phases)
         return replace(layer, swatches=tuple(swatch._replace(percent="") for swatch in layer.swatches))
 
-    def inspect(self, row: int, col: int) -> Inspection:
+    def inspect(self, query: Query) -> Inspection:
         """A point's numbers and patterns."""
+        row, col = query.position()
         with self._lock:
             is_inside = row < self._frame.rows and col < self._frame.cols
             if self._indexer is None or not (is_inside and self._cells[row, col]["has_arrived"]):
@@ -147,8 +149,15 @@ class GrowingMaps(Maps):
         names = ["phase", "euler_rad", "pc", "score"]
         if cell["is_settled"]:
             names += ["pixel_class", "neighborhood_similarity"]
-        inspector = Inspector(record, declared_columns(names), self._sources, PatternFile(record))
-        return inspector.inspect(row, col, {name: cell[name] for name in names})
+        values = self._indexer.point(row, col, ("significance", "neighbor_ids")) | {name: cell[name] for name in names}
+        inspector = Inspector(record, declared_columns(values), self._sources, PatternFile(record), self._best_match)
+        return inspector.inspect(row, col, values)
+
+    def _best_match(self, entry: int) -> Match | None:
+        assert self._indexer is not None
+        matcher = self._indexer.pipeline.matcher
+        phase = int(matcher.description.phase_of(np.array([entry]))[0])
+        return Match(phase, matcher.orientations[entry]) if entry >= 0 else None
 
     @functools.cached_property
     def _sources(self) -> Sources:

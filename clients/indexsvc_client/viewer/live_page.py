@@ -11,11 +11,12 @@ import numpy as np
 
 from indexsvc.crystal import Phase
 from indexsvc.errors import IndexsvcError, InputError
+from indexsvc.files import PathLike
 from indexsvc_client.connection.ordered import interruptibly
 from indexsvc_client.io.scans.growing import GrowingScan
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.result.verdict import Verdict, judge
-from indexsvc_client.run.events import Event, Finished, Started, Update
+from indexsvc_client.run.events import Event, Finished, Progressed, Started, Update
 from indexsvc_client.run.provisional import FEWEST_FOR_DIAGNOSIS
 from indexsvc_client.viewer.growing_maps import GrowingMaps
 from indexsvc_client.viewer.logged import LoggedWarnings
@@ -108,12 +109,23 @@ class LivePage:
         Args:
             event: From a `Run`.
         """
-        if isinstance(event, Started):
+        if isinstance(event, Progressed):
+            self._show_start(event)
+        elif isinstance(event, Started):
             self.start(event.source)
         elif isinstance(event, Update):
             self.show(event)
         elif isinstance(event, Finished):
-            self.finish(event.result)
+            self.finish(event.result, event.path)
+
+    def _show_start(self, event: Progressed) -> None:
+        """Until the first point, the page says what the run is doing, and how many patterns wait."""
+        with self._lock:
+            if self._stage not in ("indexing", *_ENDS):
+                self._stage = (
+                    "waiting" if event.stage.startswith("Waiting") else event.stage[0].lower() + event.stage[1:]
+                )
+                self._source = event.source
 
     def start(self, source: GrowingScan) -> None:
         """Show that the first pattern has arrived. Pass this method to `follow_scan` as `on_start`.
@@ -127,7 +139,9 @@ class LivePage:
             self._advanced_s = time.monotonic()
             if source.grid is not None:
                 self._expected_points = len(source.grid)
-        self._maps.start(source.grid, getattr(source, "indexer", None))
+        self._logged.forget_passing()
+        indexer = getattr(source, "indexer", None)
+        self._maps.start(source.grid, getattr(indexer, "_indexing", indexer))  # `follow_scan` wraps it in an `Indexer`.
 
     def show(self, update: Update) -> None:
         """Add newly indexed points to the maps. Pass this method to `follow_scan` as `on_update`.
@@ -147,17 +161,18 @@ class LivePage:
             self._advanced_s = time.monotonic()
             self._backlog_since_s = None
 
-    def finish(self, result: IndexResult) -> None:
-        """Show the final maps, verdict and warnings.
+    def finish(self, result: IndexResult, path: PathLike | None = None) -> None:
+        """Become the result's viewer, with the final maps, verdict and warnings.
 
         If a browser is watching, this waits up to 3.5 s for it to fetch them. It keeps those that it has fetched
         after the page is closed.
 
         Args:
             result: The result of the run whose updates were shown.
+            path: Its file, for the commands that the page offers.
         """
         with contextlib.suppress(InputError):  # The map is too large.
-            self._page.maps = ResultMaps(result)
+            self._page.maps = ResultMaps(result, beside=path)
         with self._lock:
             self._run_warnings = result.warnings
             self._verdict = result.verdict
@@ -168,6 +183,11 @@ class LivePage:
         """Give a browser that is watching the time to fetch how the run ended."""
         if time.monotonic() - self._last_visit_s < _WATCHING_S:
             interruptibly(lambda: self._finish_seen.wait(_LAST_FETCH_S))
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether a browser has the page open. One that ends with no word counts for another 150 s."""
+        return self._page.is_watched
 
     def close(self) -> None:
         """Stop serving the page, and free its port."""
@@ -223,14 +243,21 @@ class LivePage:
             return "finishing", None
         return ("indexing" if now_s - self._advanced_s < _QUIET_S else "no new patterns"), None
 
+    def _acquired(self) -> int:
+        """How many patterns have been written. A run that is held up does not look, so the page does."""
+        source = self._source
+        if source is None or self._stage == "finished":
+            return 0
+        return source.written() if isinstance(source, GrowingScan) and self._stage != "failed" else source.seen
+
     def _state(self, query: Query) -> dict[str, Any]:
         """The figures that the page's script asks for. Its asking shows that a browser is watching."""
+        acquired = self._acquired()
         with self._lock:
             now_s = time.monotonic()
             self._last_visit_s = now_s
             if self._stage == "failed" or "has_all" in query:
                 self._finish_seen.set()
-            acquired = 0 if self._source is None else self._source.seen
             backlog = max(0, acquired - self._points)
             condition, trouble = self._condition(now_s, backlog)
             warnings = dict.fromkeys(self._logged.warnings + self._run_warnings)

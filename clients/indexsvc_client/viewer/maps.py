@@ -4,6 +4,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from indexsvc.arrays import Array
@@ -37,11 +38,13 @@ class Maps(ABC):
         phases: The phases that its points' numbers count among.
         kinds: Its layers, by their names.
         version: Changes whenever a layer does.
+        path: The result's file, if it has one.
     """
 
     phases: Sequence[Phase]
     kinds: Mapping[str, LayerKind]
     version: int
+    path: Path | None = None
 
     @property
     @abstractmethod
@@ -53,13 +56,13 @@ class Maps(ABC):
         """A layer. If the query has a version as "since", the rows that have not changed since then may be left out."""
 
     @abstractmethod
-    def inspect(self, row: int, col: int) -> Inspection:
-        """A point's numbers and patterns."""
+    def inspect(self, query: Query) -> Inspection:
+        """The numbers and the patterns of the point at a query's position."""
 
     @property
     def result(self) -> IndexResult:
         """The whole result, which the tools need."""
-        raise InputError("This needs the whole map. When the run has finished, open its result with `ResultPage()`.")
+        raise InputError("This needs the whole map, so it works when the run has finished.")
 
     def classes(self, query: Query) -> Array:
         """The result's classes under the thresholds of a query."""

@@ -7,6 +7,7 @@ from indexsvc_client.result.result import IndexResult
 from indexsvc_client.stages.pipeline import described_columns
 from indexsvc_client.viewer.few_patterns import FewPatterns, solution_text
 from indexsvc_client.viewer.inspection import Inspector
+from indexsvc_client.viewer.rejection import BestMatches
 
 #: The panels that are drawn, by the first word of their labels.
 _PANELS = ("Measured", "Prepared", "Simulated", "Difference")
@@ -18,7 +19,7 @@ def match_figure(result: IndexResult) -> Figure:
     """A row for each point: its pattern as measured and as prepared, its simulation, and their difference."""
     record = result.run_record
     patterns = FewPatterns(result)
-    inspector = Inspector(record, described_columns(result), result.sources, patterns)
+    inspector = Inspector(record, described_columns(result), result.sources, patterns, BestMatches(result))
     rows, cols = record.scan.pattern_shape or record.dictionary.shape
     row_height_in = _PANEL_IN * min(rows / cols, 2) + _TITLES_IN
     figure = NotebookFigure((_PANEL_IN * len(_PANELS), row_height_in * len(result)), layout="constrained")
@@ -27,6 +28,8 @@ def match_figure(result: IndexResult) -> Figure:
         values = {array: values[point] for array, values in result.arrays.items()}
         shown = inspector.inspect(int(result.row[point]), int(result.col[point]), values)
         panels = {panel.label.partition(":")[0]: panel for panel in shown.panels}
+        if rejected := panels.get("Rejected match"):
+            panels["Simulated"] = rejected
         part.suptitle(f"{name}:  {' '.join(solution_text(result, point).split())}", size=11, parse_math=False)
         for axes, kind in zip(part.subplots(1, len(_PANELS)), _PANELS, strict=True):
             axes.set_axis_off()

@@ -1,8 +1,15 @@
 """The one page that shows a map, finished or growing: its files, and the answers to its requests."""
 
+import math
+import os
+import secrets
+import shlex
+import subprocess
+import time
 from collections.abc import Callable
 from importlib import resources
-from pathlib import PurePosixPath
+from itertools import count
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -15,6 +22,10 @@ from indexsvc_client.viewer.maps import Maps
 from indexsvc_client.viewer.result_maps import asked_thresholds
 
 _CONTENT_TYPES = {".html": "text/html; charset=utf-8", ".css": "text/css", ".js": "text/javascript"}
+#: A browser is taken to have the page open for this long after it has asked. A hidden tab asks once a minute.
+_WATCHING_S = 150
+_RELOADING_S = 4  # A tab that has said it is closing may only be reloading, and another may be open.
+_LONGEST_STEM = 50  # characters of a result's name that go into a new one
 
 
 class Page:
@@ -41,6 +52,8 @@ class Page:
         self.maps = maps
         self._state = state
         self._wording = wording
+        self._token = secrets.token_hex(8)  # It tells a browser that another page has taken the port.
+        self._watched_until_s = -math.inf
         folder = resources.files(__package__).joinpath("static")
         self._files = {f"/{file.name}": file for file in folder.iterdir()} | {"/": folder.joinpath("page.html")}
         self._routes: dict[str, Callable[[Query], Reply]] = {
@@ -53,6 +66,11 @@ class Page:
         }
         self._server = LoopbackServer(self._answer, port, subject, wording)
         self.url = self._server.url
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether a browser has the page open."""
+        return time.monotonic() < self._watched_until_s
 
     def close(self) -> None:
         """Stop serving the page, and free its port."""
@@ -67,7 +85,8 @@ class Page:
 
     def _state_reply(self, query: Query) -> Reply:
         state = self._state(query)  # A run that says it has finished has replaced the maps by then.
-        state |= self.maps.described()
+        state |= self.maps.described() | {"page": self._token}
+        self._watched_until_s = time.monotonic() + (_RELOADING_S if "closing" in query else _WATCHING_S)
         for messages in ("warnings", "missing"):
             state[messages] = [self._wording(message) for message in state.get(messages, ())]
         if verdict := state.get("verdict"):
@@ -80,7 +99,7 @@ class Page:
         return Reply.of_json(state)
 
     def _point_reply(self, query: Query) -> Reply:
-        shown = self.maps.inspect(*query.position())
+        shown = self.maps.inspect(query)
         panels = [[panel.label, pattern_uri(panel.pattern, panel.limits)] for panel in shown.panels]
         notes = [self._wording(note) for note in shown.notes]
         return Reply.of_json({"title": shown.title, "rows": shown.rows, "panels": panels, "notes": notes})
@@ -92,13 +111,16 @@ class Page:
             each._asdict() | {"edges": each.edges.tolist(), "counts": each.counts.tolist()}
             for each in decisions(result, thresholds, self.maps.classes(query))
         ]
-        return Reply.of_json({"decisions": histograms, "to_keep": vars(spelled_out(result, thresholds))})
+        to_keep = vars(spelled_out(result, thresholds))
+        return Reply.of_json(
+            {"decisions": histograms, "to_keep": to_keep, "command": _keeping(self.maps.path, to_keep)}
+        )
 
     def _profile_reply(self, query: Query) -> Reply:
         result = self.maps.result
         point, *numbers = misorientation_profile(result, query.position(), query.position("end_"))
-        lines = [f"row,col,distance_{'um' if result.grid.step_um else 'steps'},to_first_deg,to_previous_deg"]
-        for values in zip(result.row[point], result.col[point], *numbers, strict=True):
+        lines = [f"row,col,distance_{'um' if result.grid.step_um else 'steps'},to_first_deg,to_previous_deg,phase"]
+        for values in zip(result.row[point], result.col[point], *numbers, result.phase[point], strict=True):
             lines.append(",".join(f"{value:.6g}" if np.isfinite(value) else "" for value in values))
         return Reply("text/csv", "\n".join([*lines, ""]).encode())
 
@@ -106,3 +128,14 @@ class Page:
         from indexsvc_client.viewer.figures import figure_reply  # matplotlib is slow to import.
 
         return figure_reply(self.maps, query)
+
+
+def _keeping(path: Path | None, thresholds: dict[str, float]) -> str:
+    """The command that writes a result with these thresholds, under a new name. With no file, it is Python."""
+    if path is None:
+        return f"reclassify(result, Thresholds({', '.join(f'{name}={value}' for name, value in thresholds.items())}))"
+    names = (f"{path.stem[:_LONGEST_STEM]}_reclassified{number if number > 1 else ''}.h5" for number in count(1))
+    out = next(new for new in map(path.with_name, names) if not new.exists())
+    flags = [word for name, value in thresholds.items() for word in (f"--{name}-threshold", str(value))]
+    words = ["indexsvc", "reclassify", str(path), "--out", str(out), *flags]
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)

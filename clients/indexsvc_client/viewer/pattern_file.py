@@ -69,15 +69,25 @@ class PatternFile:
     def _checked(self, path: Path) -> Path:
         """The path, once its patterns are known to be those that were indexed."""
         with self._open(path) as scan:
-            if self._result is not None and (reason := other_patterns(self._result, scan)):
-                raise InputError(f"{path} does not hold the patterns from which this result was made: {reason}.")
+            self._check(path, scan)
         return path
+
+    def _check(self, path: Path, scan: Scan) -> None:
+        if self._result is not None and (reason := other_patterns(self._result, scan)):
+            raise InputError(f"{path} does not hold the patterns from which this result was made: {reason}.")
+
+    def examples(self) -> list[tuple[Array, Array]]:
+        """The patterns (1, rows, columns) that the result itself holds, each with its `background_moments`."""
+        if self._result is None or (held := self._result.examples) is None:
+            return []
+        return list(zip(held.measured[:, None], self._result.background_moments[held.point], strict=True))
 
     def read(self, row: int, col: int) -> Array:
         """The pattern (1, rows, columns) at a position. An `IndexsvcError` says why there is none."""
         if self._path is None:
             raise InputError(str(self.missing))
         with self._lock, self._open(self._path) as scan:
+            self._check(self._path, scan)  # It may have been replaced since it was found.
             pattern = scan.read_at(row, col)
         if pattern is None:
             raise InputError(f"{self._path.name} has no pattern at row {row}, column {col}.")

@@ -22,7 +22,10 @@ def point_rows(values: Mapping[str, Any], columns: Mapping[str, Column], phases:
     if "origin" in values:
         rows.append(("Origin", Origin(values["origin"]).label))
     if "pixel_class" in values:
-        rows.append(("Class", CLASS_NAMES[values["pixel_class"]]))
+        name = CLASS_NAMES[values["pixel_class"]]
+        if "stored_class" in values:
+            name += f", with the trial thresholds; {CLASS_NAMES[values['stored_class']]} in the result"
+        rows.append(("Class", name))
     if values.get("grain_id", -1) >= 0:
         rows.append(("Grain", str(values["grain_id"])))
     listed = [column for column in columns.values() if column.name in values and column.form != ""]

@@ -1,26 +1,39 @@
 """The layers and points of a finished result, for the page."""
 
+import functools
 import threading
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from indexsvc.arrays import Array
 from indexsvc.errors import InputError
 from indexsvc.files import PathLike
+from indexsvc_client.analysis.deformation import grain_reference_deviation, kernel_average_misorientation
 from indexsvc_client.classification.decision_tree import Thresholds
 from indexsvc_client.plot.decisions import ThresholdTrial
 from indexsvc_client.plot.frame import Frame
 from indexsvc_client.plot.layer import Layer, class_layer
 from indexsvc_client.plot.layers import layers_of
+from indexsvc_client.result.columns import Column
 from indexsvc_client.result.result import IndexResult
 from indexsvc_client.stages.pipeline import described_columns
 from indexsvc_client.viewer.inspection import Inspection, Inspector
 from indexsvc_client.viewer.loopback import Query
 from indexsvc_client.viewer.maps import MAX_CELLS, Drawn, Maps
 from indexsvc_client.viewer.pattern_file import PatternFile
+from indexsvc_client.viewer.rejection import BestMatches
 from indexsvc_client.viewer.words import detail_rows, main_rows
+
+#: The values of layers that a result's columns do not list.
+_OF_LAYERS = (
+    Column("spread_deg", "Spread of the best matches", "°", "{:.2f}°"),
+    Column("kam_deg", "KAM", "°", "{:.2f}°"),
+    Column("grod_deg", "GROD", "°", "{:.2f}°"),
+)
 
 
 class ResultMaps(Maps):
@@ -47,9 +60,11 @@ class ResultMaps(Maps):
         self.phases = result.phases
         self.kinds = layers_of(result)
         record = result.run_record
-        self._inspector = Inspector(
-            record, described_columns(result), result.sources, PatternFile(record, result, scan, beside)
-        )
+        columns = described_columns(result) | {column.name: column for column in _OF_LAYERS}
+        file = PatternFile(record, result, scan, beside)
+        self._inspector = Inspector(record, columns, result.sources, file, BestMatches(result))
+        self.path = None if beside is None else Path(beside).absolute()
+        self._identity = xxhash.xxh3_64_hexdigest(result.euler_rad.tobytes() + result.pixel_class.tobytes())
         self._summary = main_rows(result) + detail_rows(result)
         self._layers: dict[str, Layer] = {}
         self._making = {name: threading.Lock() for name in self.kinds}
@@ -67,7 +82,8 @@ class ResultMaps(Maps):
 
     def described(self) -> dict[str, Any]:
         """The layers that the page needs, with the summary and what cannot be shown, as plain values."""
-        return super().described() | {"summary": self._summary, "missing": self._inspector.missing}
+        own = {"summary": self._summary, "missing": self._inspector.missing, "result": self._identity}
+        return super().described() | own
 
     def drawn(self, name: str, query: Query) -> Drawn:
         """A whole layer. The classes follow the query's thresholds."""
@@ -83,13 +99,25 @@ class ResultMaps(Maps):
         """The classes under the thresholds of a query."""
         return self._trial.classes(asked_thresholds(self._result, query))
 
-    def inspect(self, row: int, col: int) -> Inspection:
-        """A point's numbers and patterns."""
+    def inspect(self, query: Query) -> Inspection:
+        """A point's numbers and patterns. Its class follows the query's thresholds."""
         result = self._result
+        row, col = query.position()
         found = np.flatnonzero((result.row == row) & (result.col == col))
         if not len(found):
             raise InputError(f"There is no point at row {row}, column {col}.")
-        return self._inspector.inspect(row, col, {name: values[found[0]] for name, values in result.arrays.items()})
+        arrays = {**result.arrays, **self._local_misorientations, "pixel_class": self.classes(query)}
+        values = {name: values[found[0]] for name, values in arrays.items()}
+        if values["pixel_class"] != result.pixel_class[found[0]]:
+            values["stored_class"] = result.pixel_class[found[0]]
+        return self._inspector.inspect(row, col, values)
+
+    @functools.cached_property
+    def _local_misorientations(self) -> dict[str, Array]:
+        return {
+            "kam_deg": kernel_average_misorientation(self._result).angle_deg,
+            "grod_deg": grain_reference_deviation(self._result).angle_deg,
+        }
 
 
 def asked_thresholds(result: IndexResult, query: Query) -> Thresholds:

@@ -57,6 +57,11 @@ class ResultPage:
         self._page = Page(ResultMaps(result, scan, path), lambda _: dict(state), port, "the viewer", wording)
         self.url = self._page.url
 
+    @property
+    def is_watched(self) -> bool:
+        """Whether a browser has the page open. One that ends with no word counts for another 150 s."""
+        return self._page.is_watched
+
     def close(self) -> None:
         """Stop serving the page, and free its port."""
         self._page.close()

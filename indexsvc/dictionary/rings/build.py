@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import NamedTuple
 
 import numpy as np
 import xxhash
@@ -53,6 +54,14 @@ _DIRECTIONS_AT_ONCE = 512
 #: A narrow dictionary's cap, with a radius of 12° and values 0.5° apart, and the angle between its directions.
 _NARROW_CAP = Cap(360, 24)
 _NARROW_SPACING_DEG = 0.45
+
+
+class RingLayout(NamedTuple):
+    """A ring dictionary's cap, how many entries each crystal direction has, and the angle between directions."""
+
+    cap: Cap
+    angles: int
+    direction_spacing_deg: float
 
 
 def build_ring_dictionary(
@@ -108,14 +117,7 @@ def build_ring_dictionary(
     recipe = ring_recipe(masters, grid, polarity, narrow)
     masters = with_distinct_names(masters)
 
-    spacing_deg = _GRID_SPAN_DEG / grid
-    angles = LANES * round(360 / spacing_deg / LANES)
-    bandwidth = 2 * round(_BANDWIDTH_PER_GRID * grid / 2)
-    cap = Cap(bandwidth, 2 * round(_CAP_RADIUS_DEG * bandwidth / 360))
-    # Over the whole sphere, the directions times the angles are as many as a cubochoric grid has points.
-    direction_spacing_deg = math.degrees(math.sqrt(4 * math.pi * angles / (2 * grid) ** 3))
-    if narrow:
-        cap, direction_spacing_deg = _NARROW_CAP, _NARROW_SPACING_DEG
+    cap, angles, direction_spacing_deg = ring_layout(grid, narrow)
     parts = []
     for number, master in enumerate(masters):
         progress("Simulating rings", number, len(masters))
@@ -139,11 +141,22 @@ def build_ring_dictionary(
                 "detector": None,
                 "grid": grid,
                 "model": asdict(ForwardModel(invert=polarity == "physical")),
-                "spacing_deg": round(spacing_deg, 4),
+                "spacing_deg": round(_GRID_SPAN_DEG / grid, 4),
                 RECIPE: recipe,
             }
         )
     return open_dictionary(out)
+
+
+def ring_layout(grid: int, narrow: bool = False) -> RingLayout:
+    """How a ring dictionary of this `grid` is laid out."""
+    angles = LANES * round(360 / (_GRID_SPAN_DEG / grid) / LANES)
+    if narrow:
+        return RingLayout(_NARROW_CAP, angles, _NARROW_SPACING_DEG)
+    bandwidth = 2 * round(_BANDWIDTH_PER_GRID * grid / 2)
+    cap = Cap(bandwidth, 2 * round(_CAP_RADIUS_DEG * bandwidth / 360))
+    # Over the whole sphere, the directions times the angles are as many as a cubochoric grid has points.
+    return RingLayout(cap, angles, math.degrees(math.sqrt(4 * math.pi * angles / (2 * grid) ** 3)))
 
 
 def ring_recipe(masters: Sequence[MasterPattern], grid: int, polarity: str, narrow: bool = False) -> str:

@@ -43,18 +43,17 @@ class RingDictionary(Dictionary):
     @functools.cached_property
     def orientations(self) -> Array:
         """float64 (entries, 4): the unit quaternions (w, x, y, z) that take the cap's frame to the crystal frame."""
-        about_axis = quaternions_from_vectors(np.outer(self.angle_rad(np.arange(self.angles)), [0, 0, 1]))
         ends = np.cumsum(self.description.phase_entries)[:-1] // self.angles
         table = np.empty((self.description.entries, 4))
         parts = np.split(self.arrays["axes"], ends), np.split(table, ends * self.angles), self.description.phases
         for axes, own, phase in zip(*parts, strict=True):
-            _fill_orientations(axes, about_axis, np.array(phase.symmetry), own)
+            _fill_orientations(axes, about_axis(self.angles), np.array(phase.symmetry), own)
         table.flags.writeable = False
         return table
 
     def angle_rad(self, ids: Array) -> Array:
         """The rotation (n,) of each entry about the cap's axis. It starts half a step from 0."""
-        return (ids % self.angles + 0.5) * (2 * np.pi / self.angles)
+        return _angle_rad(ids, self.angles)
 
     def raw_weights(self, ids: slice | Array) -> Array:
         """See `Dictionary.raw_weights`."""
@@ -67,11 +66,20 @@ class RingDictionary(Dictionary):
             out[span, : values.shape[1]] = values * factors[span, None]
 
 
+def _angle_rad(ids: Array, angles: int) -> Array:
+    return (ids % angles + 0.5) * (2 * np.pi / angles)
+
+
+def about_axis(angles: int) -> Array:
+    """The rotations about the cap's axis that each crystal direction has, as quaternions (angles, 4)."""
+    return quaternions_from_vectors(np.outer(_angle_rad(np.arange(angles), angles), [0, 0, 1]))
+
+
 @kernel
-def _fill_orientations(axes: Array, about_axis: Array, symmetry: Array, table: Array) -> None:
+def _fill_orientations(axes: Array, turns: Array, symmetry: Array, table: Array) -> None:
     for entry in range(len(table)):
-        direction, angle = divmod(entry, len(about_axis))
-        orientation = product(row_of(axes, direction), row_of(about_axis, angle))
+        direction, angle = divmod(entry, len(turns))
+        orientation = product(row_of(axes, direction), row_of(turns, angle))
         table[entry, 0], table[entry, 1], table[entry, 2], table[entry, 3] = smallest_equivalent(orientation, symmetry)
 
 

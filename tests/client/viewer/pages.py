@@ -41,9 +41,9 @@ def layer(page, name, **query):
     return header, np.frombuffer(answer[start:], np.uint8).reshape(-1, header["frame"]["cols"], 4)
 
 
-def point(page, row, col):
+def point(page, row, col, **thresholds):
     """What is shown of a point, with its patterns as arrays of grey levels, by the first word of their labels."""
-    shown = json.loads(content(page, "/point", row=row, col=col))
+    shown = json.loads(content(page, "/point", row=row, col=col, **thresholds))
     shown["patterns"] = {
         label.split()[0].rstrip(":"): np.asarray(Image.open(io.BytesIO(base64.b64decode(uri.split(",")[1]))))[..., 0]
         for label, uri in shown["panels"]

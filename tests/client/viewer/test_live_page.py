@@ -1,17 +1,24 @@
 import logging
 import re
+import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from types import SimpleNamespace
 from urllib.parse import urlsplit
 
+import grpc
+import h5py
 import numpy as np
 import pytest
 from PIL import Image
 
 from indexsvc.errors import InputError, UnavailableError
-from indexsvc_client import follow_scan
+from indexsvc_client import Job, Progressed, Run, ScanOptions, embed, follow_scan
+from indexsvc_client.connection.failed_calls import translate_error
+from indexsvc_client.io.scans.growing import GrowingScan
 from indexsvc_client.plot.colours import CLASS_COLOURS
+from indexsvc_client.run.live import PASSING
 from indexsvc_client.simulation import camera_background, expose
 from indexsvc_client.viewer.live_page import LivePage
 from tests.browser import browser
@@ -48,8 +55,121 @@ def test_the_map_grows_in_a_real_browser(server, scan_file, reference, tmp_path)
         wait_until(lambda: text("state") == "finished")
         assert client.wait(60) == 0
         np.testing.assert_array_equal(pixels("classes")[:, :3], CLASS_COLOURS[reference.pixel_class])
+
+        # The command has ended, and the page is the result's viewer.
         screen.click(3, 8)
-        wait_until(lambda: "indexsvc view" in text("point"))
+        wait_until(lambda: "Row 3, column 8" in text("point") and "KAM" in text("point"))
+        screen.find("[data-tab=thresholds]").click()
+        screen.drag("#boundary-histogram", (50, 40), (200, 40))
+        wait_until(lambda: f"reclassify {tmp_path}/r.h5 --out" in text("keep-thresholds"))
+        assert text("state") == "finished" and text("trouble") == ""
+        port = urlsplit(page.current_url).port
+        page.get("about:blank")
+        wait_until(lambda: not is_served(port), 20)
+
+
+def is_served(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("ending", ["finished", "killed"])
+def test_the_next_scan_on_the_same_port_replaces_the_map(server, scan_file, reference, tmp_path, ending):
+    with LivePage("", []) as probe:
+        port = urlsplit(probe.url).port
+    content = scan_file.read_bytes()
+    flags = "--follow", "--server", server.address, "--dictionary", "fine", "--no-pictures", "--page-port", port
+    for name, rows in (("first", 20), ("second", 3)):
+        (tmp_path / f"{name}.npy").write_bytes(content[: 128 + 1024 * 44 * rows])
+    with browser() as driver:
+        with process("index", tmp_path / "first.npy", *flags, "--out", tmp_path / "1.h5") as first:
+            screen = Screen(driver, re.search(r"http://127\.0\.0\.1:\d+/", first.stderr.readline())[0])
+            wait_until(lambda: screen.text("points") == "880 of 1,584")
+            screen.click(12, 3)
+            first.terminate() if ending == "finished" else first.kill()
+            _, notes = first.communicate()
+        assert ("now shows the result" in notes) == (ending == "finished")
+        wait_until(lambda: is_served(port) == (ending == "finished"))
+        with process("index", tmp_path / "second.npy", *flags, "--out", tmp_path / "2.h5") as second:
+            wait_until(lambda: driver.title == "second.npy")
+            wait_until(lambda: screen.text("points") == "132 of 1,584")
+            screen.choose("ipf")
+            wait_until(lambda: np.count_nonzero(screen.colours(reference.row, reference.col)[:, 3]) == 132)
+            assert "Row 12" not in screen.text("point")
+            second.kill()
+
+
+def test_the_backlog_is_counted_before_the_run_has_started(scan_file, small_rings, tmp_path):
+    path = tmp_path / "s.npy"
+    content = scan_file.read_bytes()
+    path.write_bytes(content[: 128 + 1024 * 88])
+    shown = []
+
+    def on_event(event):
+        page.on_event(event)
+        if isinstance(event, Progressed) and event.source and not event.stage.startswith("Waiting"):
+            path.write_bytes(content[: 128 + 1024 * 132])
+            shown.append((event.stage, state(page)))
+            raise InputError("Enough.")
+
+    with LivePage("scan", []) as page, embed(small_rings) as rings, pytest.raises(InputError, match="Enough"):
+        Run(Job(path, follow=True), rings, on_event=on_event).execute()
+    ((stage, during),) = shown
+    assert (during["state"], during["backlog"]) == (stage.lower(), 132)
+
+
+@pytest.mark.parametrize("name", ["grows.npy", "zeros.npy", "grows.h5", "zeros.h5", "folder"])
+def test_patterns_are_counted_while_the_run_is_held_up(tmp_path, name):
+    path = tmp_path / name
+    patterns = np.random.default_rng(0).integers(1, 255, (40, 16, 16), np.uint8)
+
+    def acquire(count):
+        stored = patterns[:count] if "grows" in name else patterns * (np.arange(40) < count)[:, None, None]
+        if name == "folder":
+            path.mkdir(exist_ok=True)
+            for number in range(count):
+                Image.fromarray(patterns[number]).save(path / f"p_{number}.png")
+            return
+        if name.endswith(".npy"):
+            np.save(tmp_path / "new.npy", patterns if "grows" in name else stored)
+            content = (tmp_path / "new.npy").read_bytes()[: 128 + stored.size]
+        else:
+            with h5py.File(tmp_path / "new.h5", "w") as file:
+                file.create_dataset("1/EBSD/Data/Pattern", data=stored, chunks=(1, 16, 16), maxshape=(None, 16, 16))
+            content = (tmp_path / "new.h5").read_bytes()
+        path.touch()
+        with path.open("r+b") as file:
+            file.write(content)
+
+    acquire(5)
+    scan = GrowingScan(path, ScanOptions(), 60, threading.Event())
+    with closing(scan.batches(lambda row, col: np.ones(len(row), bool))) as batches:
+        next(batches)  # The run has the scan open, and gets no further.
+        for count in (5, 17, 40):
+            acquire(count)
+            wait_until(lambda count=count: scan.written() == count, 10)
+
+
+@pytest.mark.parametrize(("count", "is_complete"), [(12, True), (10, False)])
+def test_a_folder_that_is_complete_when_the_run_is_stopped(scan_file, searcher, tmp_path, count, is_complete):
+    for number, pattern in enumerate(np.load(scan_file)[:3, :4].reshape(12, 32, 32)[:count]):
+        Image.fromarray(pattern).save(tmp_path / f"x{number % 4}y{number // 4}.png")
+    stop = threading.Event()
+    result = follow_scan(tmp_path, searcher, out=tmp_path / "r.h5", stop=stop, on_update=lambda _: stop.set())
+    assert len(result) == count and ("incomplete" not in [found.code for found in result.findings]) == is_complete
+    assert (tmp_path / "r.h5.partial").exists() != is_complete
+
+
+def test_a_hexagonal_folder_with_short_odd_rows_is_complete(scan_file, searcher, tmp_path):
+    for row, col in np.ndindex(4, 5):
+        if col + row % 2 < 5:
+            Image.fromarray(np.load(scan_file)[row, col]).save(
+                tmp_path / f"x{200 * col + 100 * (row % 2)}y{173 * row}.png"
+            )
+    job = Job(tmp_path, follow=True, idle_s=0.3, options=ScanOptions(map_shape=(4, 5), hexagonal=True))
+    result = Run(job, searcher).execute()
+    assert len(result) == 18 and "incomplete" not in [found.code for found in result.findings]
 
 
 def test_the_page_plugs_into_follow_scan(scan_file, searcher, tmp_path):
@@ -122,7 +242,7 @@ def test_trouble_shows_in_a_real_browser(fine, scan_file, tmp_path):
 
         page.get(re.search(r"http://127\.0\.0\.1:\d+/", client.stderr.readline())[0])
         acquire(200)
-        wait_until(lambda: "The matches are weak" in text("warnings"))
+        wait_until(lambda: "The matches are weak" in text("warnings") and text("points") == "200 of 1,584")
         assert text("verdict").startswith("So far unsound") and "`" not in text("verdict")
         assert "`" not in text("warnings") and text("trouble") == ""
 
@@ -131,9 +251,13 @@ def test_trouble_shows_in_a_real_browser(fine, scan_file, tmp_path):
         acquire(300)
         wait_until(lambda: text("state") == "server away")
         assert "Lost the server" in text("trouble") and "server away" in page.title
+        wait_until(lambda: "The server has stopped" in text("trouble"))
+        for points in (400, 900, 1500):
+            acquire(points)
+            wait_until(lambda points=points: text("backlog") == f"{points - 200:,}")
         page.save_screenshot(tmp_path / "away.png")
         with serving(fine.path, listen=first.address):
-            wait_until(lambda: text("points") == "300 of 1,584")
+            wait_until(lambda: text("points") == "1,500 of 1,584")
             assert text("trouble") == ""
             client.kill()
             wait_until(lambda: text("state") == "not running")
@@ -154,6 +278,25 @@ def test_a_stall_a_pause_and_a_failure_are_told_apart(monkeypatch):
         assert state(page)["state"] == "stalled" and "Patterns are waiting" in state(page)["trouble"]
         raise InputError("The disk is full.")
     assert (last[0]["state"], last[0]["trouble"]) == ("failed", "The disk is full.")
+
+
+def test_a_server_that_has_answered_gets_no_advice_on_tls():
+    hung_up = SimpleNamespace(
+        code=lambda: grpc.StatusCode.UNAVAILABLE,
+        details=lambda: "failed to connect to all addresses; last error: Socket closed",
+        trailing_metadata=tuple,
+    )
+    assert "TLS" in str(translate_error(hung_up, "lab:1", False, "Try no_proxy."))
+    assert str(translate_error(hung_up, "lab:1", False, "Try no_proxy.", True)).endswith("the connection was lost.")
+
+
+def test_why_a_run_could_not_start_is_not_shown_once_it_has():
+    with LivePage("scan", []) as page:
+        for cause in ("Too weak.", "Too few."):
+            logging.getLogger("indexsvc_client.run.live").warning(cause, extra={PASSING: True})
+        assert state(page)["warnings"] == ["Too few."]
+        page.start(SimpleNamespace(seen=0, grid=None))
+        assert state(page)["warnings"] == []
 
 
 def test_every_logged_warning_shows_and_is_still_printed(monkeypatch, capsys):

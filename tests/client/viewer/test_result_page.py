@@ -119,12 +119,13 @@ def test_the_command_that_keeps_dragged_thresholds_gives_the_same_classes(refere
 
 def test_the_profile_has_the_angles_that_orix_finds(page, reference):
     lines = content(page, "/profile.csv", row=30, col=2, end_row=4, end_col=41).decode().splitlines()
-    row, col, distance, to_first, to_previous = np.genfromtxt(lines[1:], delimiter=",").T
+    row, col, distance, to_first, to_previous, phase = np.genfromtxt(lines[1:], delimiter=",").T
     np.testing.assert_array_equal(col, np.arange(2, 42))
     assert np.abs(row - (30 - (col - 2) * 26 / 39)).max() <= 0.5
     np.testing.assert_allclose(distance[[0, -1]], [0, np.hypot(26, 39)], atol=1e-3)
     points = (44 * row + col).astype(int)
     known = reference.indexed[points]
+    np.testing.assert_array_equal(phase, reference.phase[points])
     theirs = Orientation.from_euler(np.nan_to_num(reference.euler_rad[points]), symmetry.O)
     np.testing.assert_array_equal(np.isfinite(to_first), known)
     expected = theirs.angle_with(theirs[int(known.argmax())], degrees=True)

@@ -1,5 +1,7 @@
 """Reading a scan while it is being written. The scan is opened afresh at each poll, so this serves every format."""
 
+import bisect
+import contextlib
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -15,10 +17,12 @@ from indexsvc_client.grid.map_grid import MapGrid
 from indexsvc_client.io.scans.base import Scan
 from indexsvc_client.io.scans.changes import Witnesses, changed_error
 from indexsvc_client.io.scans.detect import open_scan
+from indexsvc_client.io.scans.hdf5.opening import apart
 from indexsvc_client.io.scans.options import ScanOptions
 
 _POLL_S = 0.02  # the shortest pause between polls
 _PAUSE_PER_POLL_TIME = 3  # A pause is also at least this many times as long as the last poll took.
+_PAUSE_PER_COUNT_TIME = 20  # Counting for a page takes no more than one part in this many of the time.
 _FIRST_POLL_S = 0.1  # the pause between polls until the first pattern has arrived
 _FIRST_SETTLE_S = 0.1  # In a file of full length, the first pattern is whole if it stays the same for this long.
 _SETTLE_S = 0.01  # the time for which a later pattern must stay the same
@@ -73,6 +77,7 @@ class GrowingScan:
         # For a sparse scan: the row and column of its first and last points at the last poll, by their labels.
         self._end_positions: dict[object, tuple[int, int]] = {}
         self._witnesses = Witnesses(is_live=True)
+        self._counted = 0.0, 0  # until when a count of the patterns is used again, and that count
         self.seen = 0
         self.indexer: Any = None
         self.problems: list[str] = []
@@ -138,6 +143,19 @@ class GrowingScan:
             if self._is_stopped():
                 return
             scan = self._reopen(self._as_stored)
+
+    def written(self) -> int:
+        """How many patterns have been written by now, even if the run is held up. Any thread may ask."""
+        counted_s, count = self._counted
+        began = time.monotonic()
+        if began >= counted_s:
+            with contextlib.suppress(FormatError), apart(), open_scan(self._path, self._as_stored) as scan:
+                count = scan.stored
+                if self._fills_in_place:
+                    first = min(self.seen, count)
+                    count = bisect.bisect(range(count), False, first, key=lambda number: _is_zero(scan, number))
+            self._counted = began + _PAUSE_PER_COUNT_TIME * (time.monotonic() - began), count
+        return max(count, self.seen)
 
     def check_unchanged(self) -> None:
         """Raise `ScanChangedError` if the patterns that were read have changed. It passes a scan that has gone."""

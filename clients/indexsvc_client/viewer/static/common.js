@@ -18,12 +18,18 @@ export function press(buttons, name, value) {
 }
 
 const ENDED = "The command that served this page has ended. To look further, open the result with indexsvc view.";
+const TRIES = 12;
+const RETRY_MS = 250;
 
 // The server's answer. If there is none, the error's message is fit to show.
-export async function ask(path, query = {}, options = {}) {
-  const response = await fetch(`${path}?${new URLSearchParams(query)}`, options).catch(() => {
-    throw new Error(ENDED);
-  });
+// It is asked again for a while, since the port is closed for a moment when a live run hands over to the viewer.
+export async function ask(path, query = {}, { tries = TRIES, ...options } = {}) {
+  const response = await fetch(`${path}?${new URLSearchParams(query)}`, options).catch(() => null);
+  if (!response && tries <= 1) throw new Error(ENDED);
+  if (!response) {
+    await new Promise((resume) => setTimeout(resume, RETRY_MS));
+    return ask(path, query, { tries: tries - 1, ...options });
+  }
   if (!response.ok) throw new Error(await response.text());
   return response;
 }

@@ -9,6 +9,8 @@ const SCALE_BAR_PX = 150; // at most
 const MOST_PIXELS = 2e6; // A denser screen is drawn at a lower resolution.
 const ARROWS = { ArrowUp: [-1, 0], ArrowDown: [1, 0], ArrowLeft: [0, -1], ArrowRight: [0, 1] };
 
+const within = (value, first, count) => Math.min(Math.max(value, first), first + count - 1);
+
 export class MapView {
   // Places are in steps from the centre of the frame's first cell. `x` and `y` are the place at the view's top left.
   x = 0;
@@ -129,18 +131,23 @@ export class MapView {
     this.#zoomBy(Math.exp(-pixels / 400), event.offsetX, event.offsetY);
   }
 
-  #pointAt(event) {
+  // The point under the pointer. Beside the map there is none, unless the nearest will do.
+  #pointAt(event, takesNearest = false) {
     if (!this.frame) return null;
     const { left, top } = this.#canvas.getBoundingClientRect();
-    const x = this.x + (event.clientX - left) / this.zoom;
-    const cell = cellAt(this.frame, x, this.y + (event.clientY - top) / this.#rowZoom);
-    const { cols, first_row, first_col } = this.frame;
-    return cell < 0 ? null : { row: first_row + Math.floor(cell / cols), col: first_col + (cell % cols) };
+    const { rows, cols, first_row, first_col, hexagonal } = this.frame;
+    const [x, y] = [this.x + (event.clientX - left) / this.zoom, this.y + (event.clientY - top) / this.#rowZoom];
+    const cell = cellAt(this.frame, x, y);
+    if (cell >= 0) return { row: first_row + Math.floor(cell / cols), col: first_col + (cell % cols) };
+    if (!takesNearest) return null;
+    const row = within(Math.round(y), 0, rows);
+    return { row: first_row + row, col: first_col + within(Math.round(hexagonal ? x - (row & 1) / 2 : x), 0, cols) };
   }
 
   #drag(press) {
     if (!this.frame || press.button > 1) return;
-    const start = this.drawsLines && !press.shiftKey && !press.button ? this.#pointAt(press) : null;
+    const start = this.drawsLines && !press.shiftKey && !press.button ? this.#pointAt(press, true) : null;
+    const line = this.line;
     const [x, y] = [this.x, this.y];
     let hasMoved = false;
     this.#canvas.setPointerCapture(press.pointerId);
@@ -149,7 +156,7 @@ export class MapView {
       hasMoved ||= Math.hypot(across, down) >= CLICK_PX;
       if (!hasMoved) return;
       if (start) {
-        this.line = [start, this.#pointAt(event) ?? this.line?.[1] ?? start];
+        this.line = [start, this.#pointAt(event, true)];
       } else {
         [this.x, this.y] = [x - across / this.zoom, y - down / this.#rowZoom];
         this.isFitted = false;
@@ -158,9 +165,18 @@ export class MapView {
     };
     this.#canvas.onpointerup = this.#canvas.onpointercancel = (event) => {
       this.#canvas.onpointermove = this.#canvas.onpointerup = this.#canvas.onpointercancel = null;
-      if (hasMoved && start) this.onLine();
-      if (!hasMoved && event.type === "pointerup") this.#pick(this.#pointAt(event));
+      const isDone = event.type === "pointerup";
+      if (start) this.#endLine(isDone && hasMoved ? [start, this.#pointAt(event, true)] : null, line);
+      else if (isDone && !hasMoved) this.#pick(this.#pointAt(event));
     };
+  }
+
+  // A drag that has not left its first point, or was broken off, keeps the line from before.
+  #endLine(drawn, before) {
+    const isLine = drawn && (drawn[0].row !== drawn[1].row || drawn[0].col !== drawn[1].col);
+    this.line = isLine ? drawn : before;
+    this.redraw();
+    if (isLine) this.onLine();
   }
 
   #step(event) {
@@ -168,7 +184,6 @@ export class MapView {
     event.preventDefault();
     const { rows, cols, first_row, first_col } = this.frame;
     const from = this.picked ?? { row: first_row + (rows >> 1), col: first_col + (cols >> 1) };
-    const within = (value, first, count) => Math.min(Math.max(value, first), first + count - 1);
     const [down, across] = ARROWS[event.key];
     this.#pick({ row: within(from.row + down, first_row, rows), col: within(from.col + across, first_col, cols) });
   }

@@ -1,10 +1,11 @@
-// The page: it asks for the server's state, once for a result and again and again for a live run.
+// The page: it asks for the server's state again and again, and often while a run goes on.
 import { ask, element, make, warning } from "./common.js";
 import { Layers } from "./layers.js";
 import { MapView } from "./map.js";
 import { setUpTools } from "./tools.js";
 
 const REFRESH_MS = 500;
+const RESTING_MS = 1500; // Asking then shows that the page is still open, and finds out if another has taken its port.
 const ANSWER_MS = 10000; // A process that is silent for this long is taken to have hung.
 const GONE = "The indexing process has ended or does not answer, so nothing is being indexed. See its terminal.";
 
@@ -15,6 +16,8 @@ const formatCount = (value) => Math.round(value).toLocaleString("en");
 let title = document.title;
 let shownWarnings = "";
 let shownVerdict = "";
+let last = null; // the last state
+let hasEnded = false; // nothing more will change
 
 // The tab's title shows trouble too, since the page is often behind the microscope's own windows.
 function showState(state, trouble) {
@@ -55,29 +58,43 @@ function showRun({ points, expected, indexed, rate, backlog }) {
   element("backlog").textContent = formatCount(backlog);
 }
 
-async function refresh() {
-  try {
-    const now = await (await ask("state", {}, { signal: AbortSignal.timeout(ANSWER_MS) })).json();
-    title = element("title").textContent = now.title;
-    showState(now.state ?? "", now.trouble);
-    showVerdict(now.verdict, !now.state || now.state === "finished");
-    showWarnings(now.warnings);
-    offerToTools(now);
-    if (now.state) showRun(now);
-    if (now.state === "failed") return;
-    const drawing = layers.offer(now);
-    if (!now.state || now.state === "finished") {
-      await drawing;
-      await layers.fetchAll();
-      await ask("state", { has_all: 1 }).catch(() => {}); // A live run waits a moment for this before it exits.
-      return;
-    }
-  } catch {
-    showState("not running", GONE);
-    element("rate").textContent = "–";
-    element("backlog").textContent = "–";
-  }
-  setTimeout(refresh, REFRESH_MS);
+async function show(now) {
+  title = element("title").textContent = now.title;
+  showState(now.state ?? "", now.trouble);
+  showVerdict(now.verdict, !now.state || now.state === "finished");
+  showWarnings(now.warnings);
+  offerToTools(now);
+  if (now.state) showRun(now);
+  hasEnded = !now.state || now.state === "finished" || now.state === "failed";
+  if (now.state === "failed") return;
+  const drawing = layers.offer(now);
+  if (hasEnded) drawing.then(fetchAll);
 }
 
+async function fetchAll() {
+  await layers.fetchAll();
+  await ask("state", { has_all: 1 }).catch(() => {}); // A live run waits a moment for this before it exits.
+}
+
+async function refresh() {
+  try {
+    const now = await (await ask("state", {}, { tries: 1, signal: AbortSignal.timeout(ANSWER_MS) })).json();
+    // Another process has the port. Unless it shows the same result, nothing that is on the screen holds for it.
+    if (last && now.page !== last.page && !(hasEnded && now.result && now.result === last.result)) {
+      location.reload();
+      return;
+    }
+    last = now;
+    if (!hasEnded) await show(now);
+  } catch {
+    if (!hasEnded) {
+      showState("not running", GONE);
+      element("rate").textContent = "–";
+      element("backlog").textContent = "–";
+    }
+  }
+  setTimeout(refresh, hasEnded ? RESTING_MS : REFRESH_MS);
+}
+
+addEventListener("pagehide", () => fetch("state?closing=1", { keepalive: true }).catch(() => {}));
 refresh();

@@ -3,16 +3,15 @@ import { ask, coalesced, element, make, saveFigure, warning } from "./common.js"
 
 const SVG = "http://www.w3.org/2000/svg";
 
-// Returns the function that draws them.
-export function thresholdTool(layers) {
+// Returns the function that draws them. `onChange` is called whenever a threshold has changed.
+export function thresholdTool(layers, onChange) {
   const histograms = new Map();
 
   const refresh = coalesced(async () => {
     try {
-      const { decisions, to_keep } = await (await ask("decisions", layers.thresholds)).json();
-      const flags = Object.entries(to_keep).map(([name, value]) => `--${name}-threshold ${value}`);
+      const { decisions, command } = await (await ask("decisions", layers.thresholds)).json();
       element("keep-thresholds").hidden = !Object.keys(layers.thresholds).length;
-      element("keep-thresholds").lastChild.textContent = `indexsvc reclassify RESULT.h5 --out NEW.h5 ${flags.join(" ")}`;
+      element("keep-thresholds").lastChild.textContent = command;
       for (const decision of decisions) {
         if (!histograms.has(decision.name)) histograms.set(decision.name, new Histogram(decision.name, change));
         histograms.get(decision.name).show({ ...decision, threshold: layers.thresholds[decision.name] ?? decision.threshold });
@@ -27,6 +26,7 @@ export function thresholdTool(layers) {
   function apply() {
     layers.choose("classes");
     refresh();
+    onChange();
   }
 
   function change(name, value) {

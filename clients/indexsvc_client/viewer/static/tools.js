@@ -9,11 +9,13 @@ export function setUpTools(view, layers) {
   let tab = "point";
   let described = "";
   let isLarge = false;
+  let isStale = false; // the point that is shown
 
   const showPoint = coalesced(async () => {
     let hasPatterns = false;
+    isStale = false;
     try {
-      const { title, rows, panels, notes } = await (await ask("point", view.picked)).json();
+      const { title, rows, panels, notes } = await (await ask("point", { ...view.picked, ...layers.thresholds })).json();
       const panel = ([label, src]) => make("figure", {}, src ? make("img", { src, alt: "" }) : "", make("figcaption", {}, label));
       const patterns = make("div", { className: isLarge ? "patterns large" : "patterns" }, ...panels.map(panel));
       patterns.onclick = () => (isLarge = patterns.classList.toggle("large"));
@@ -31,7 +33,11 @@ export function setUpTools(view, layers) {
   const showProfile = coalesced(async () => {
     element("profile-buttons").hidden = !(await showFigure("profile", { view: "profile", ...line() }, "The profile"));
   });
-  const onOpening = { thresholds: thresholdTool(layers), poles: showPoles };
+  const onOpening = {
+    point: () => view.picked && isStale && showPoint(),
+    thresholds: thresholdTool(layers, () => (isStale = true)),
+    poles: showPoles,
+  };
 
   function open(name) {
     tab = name;
@@ -44,8 +50,8 @@ export function setUpTools(view, layers) {
 
   for (const button of element("tabs").children) button.onclick = () => open(button.dataset.tab);
   view.onPick = () => {
+    isStale = true;
     open("point");
-    showPoint();
   };
   view.onLine = showProfile;
   element("pole-phase").onchange = showPoles;
@@ -65,6 +71,7 @@ export function setUpTools(view, layers) {
     element("pole-phase").hidden = phases.length < 2;
     element("summary-tab").replaceChildren(summary ? table(summary) : "The summary comes when the run has finished.");
     if (!view.picked) element("point").replaceChildren(make("p", {}, PROMPT), ...missing.map(warning));
+    isStale = true; // The finished map has other values than the growing one.
     onOpening[tab]?.();
   };
 }

@@ -1,10 +1,11 @@
 """Finding the scans in an HDF5 file, and opening the one that is wanted."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
 
@@ -31,6 +32,7 @@ _CHUNK_CACHE_BYTES = 64 << 20
 _LISTED_SCANS = 20
 #: How many datasets a message suggests.
 _LISTED_DATASETS = 5
+_IS_APART = ContextVar("is_apart", default=False)
 
 
 class _FoundScan(NamedTuple):
@@ -55,14 +57,28 @@ def open_hdf5_scan(path: Path, options: ScanOptions) -> Scan:
         return scan
 
 
-def _access_while_growing(path: Path) -> dict[str, bool]:
-    """h5py's options for a file that is being written. A lock on it would make its writer fail."""
+@contextmanager
+def apart() -> Iterator[None]:
+    """In this block, a growing file is seen as it is now, even if this process has it open already.
+
+    HDF5 gives all who open a file the view of the first, unless they use another of its drivers.
+    """
+    token = _IS_APART.set(True)
     try:
-        h5py.File(path, "r", locking=False).close()
+        yield
+    finally:
+        _IS_APART.reset(token)
+
+
+def _access_while_growing(path: Path) -> dict[str, Any]:
+    """h5py's options for a file that is being written. A lock on it would make its writer fail."""
+    access: dict[str, Any] = {"locking": False, "driver": "stdio" if _IS_APART.get() else None}
+    try:
+        h5py.File(path, "r", **access).close()
     except OSError as error:
         # A writer in single-writer, multiple-reader mode admits only readers in that mode.
         return {"locking": False, "swmr": "already open for write" in str(error)}
-    return {"locking": False}
+    return access
 
 
 def _choose_scan(path: Path, file: h5py.File, name: str | None) -> tuple[_FoundScan, list[str]]:
