@@ -52,7 +52,7 @@ class _Function:
             callee = _name(node.func) if isinstance(node, ast.Call) else ""
             if callee in ("finding", "attempt"):
                 yield node.args[-1]
-            elif "warn" in callee or (callee == "note" and "Warning: " in ast.unparse(node)):
+            elif "warn" in callee or "repairs" in callee or (callee == "note" and "Warning: " in ast.unparse(node)):
                 yield from node.args
 
     def text(self, node):

@@ -97,6 +97,9 @@ def test_the_tutorial_leads_to_a_map_in_mtex(own_nickel, tmp_path, monkeypatch):
         run(*(own_nickel if word == "Ni" else word for word in arguments))
     assert load_result("result.h5").warnings == ()
 
+    # The mtex that draws below was installed as the tutorial says.
+    (install,) = re.findall(r"^    pip install (.*) (mtex\S*)$", page("tutorial.md"), re.M)
+    assert " --target build/mtex ".join(install) in (ROOT / ".ci/run").read_text()
     assert "Ni" in read_with_mtex([tmp_path / "map.ctf"])["map.ctf"]["names"]
     with Image.open(draw_in_mtex(tmp_path)) as picture:
         saturation = np.asarray(picture.convert("HSV"))[..., 1]

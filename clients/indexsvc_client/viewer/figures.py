@@ -65,7 +65,7 @@ def _point(maps: Maps, query: Query) -> Figure:
     for axes, panel in zip(figure.subplots(1, len(shown.panels), squeeze=False)[0], shown.panels, strict=True):
         axes.imshow(panel.pattern, "gray", vmin=panel.limits[0], vmax=panel.limits[1])
         axes.set_title(panel.label, size=10)
-        axes.set_axis_off()
+        axes.set(xticks=[], yticks=[], frame_on=panel.label == "Measured")  # A saturated pattern is white.
     return figure
 
 

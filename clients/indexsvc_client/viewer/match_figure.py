@@ -32,7 +32,7 @@ def match_figure(result: IndexResult) -> Figure:
             panels["Simulated"] = rejected
         part.suptitle(f"{name}:  {' '.join(solution_text(result, point).split())}", size=11, parse_math=False)
         for axes, kind in zip(part.subplots(1, len(_PANELS)), _PANELS, strict=True):
-            axes.set_axis_off()
+            axes.set(xticks=[], yticks=[], frame_on=kind == "Measured")  # A saturated pattern is white.
             if panel := panels.get(kind):
                 axes.imshow(panel.pattern, "gray", vmin=panel.limits[0], vmax=panel.limits[1])
                 axes.set_title(panel.label, size=10)

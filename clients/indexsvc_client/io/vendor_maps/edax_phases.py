@@ -14,7 +14,7 @@ _NO_PHASE = 255
 def phases_by_header(
     source: str, names: dict[int, str], column: Array, euler_rad: Array, confidence: Array | None, fit_deg: Array | None
 ) -> tuple[Array, list[str]]:
-    """Number each point's phase as the file's header does.
+    """Number each point's phase as the file's header does, with a warning if that takes a guess.
 
     Args:
         source: The file's name, for the warnings.
@@ -25,7 +25,7 @@ def phases_by_header(
         fit_deg: Their fits (points,), if the file has them.
 
     Returns:
-        The numbers (points,), with −1 where a point is not indexed, and a warning if that took a guess.
+        The numbers (points,), with −1 where a point is not indexed, and the warnings.
     """
     is_oriented = has_orientation(euler_rad) & (column >= 0) & ((column != _NO_PHASE) | (_NO_PHASE in names))
     looks_indexed = euler_rad.any(axis=1)

@@ -102,7 +102,8 @@ def place_points(path: PathLike, x_um: Array, y_um: Array, raster: Raster | None
         if not (may_lack_rows and len(grid) == raster._replace(rows=grid.shape[0]).points):
             raise FormatError(f"{path} is truncated: {has}.")
         stale = f"{name} has {grid.shape[0]:,} rows, and its header states {raster.rows:,}."
-        return Placed(grid, None, notes, [f"{stale} The header is stale, or the file was cut short."])
+        warning = f"{stale} The header is stale, or the file was cut short."
+        return Placed(grid, None, notes, [warning])
 
     notes.append(f"{name} leaves out {raster.points - len(grid):,} of its {raster.points:,} points.")
     warnings = []

@@ -24,7 +24,7 @@ def from_degrees(source: str, angles: Array, indexed: Array) -> tuple[Array, lis
 
 
 def from_radians(source: str, angles: Array, indexed: Array) -> tuple[Array, list[str]]:
-    """Euler angles (points, 3) that a format has in radians. If they are in degrees, they are converted."""
+    """Euler angles (points, 3) that a format has in radians. Degrees are converted, with a warning."""
     largest = np.abs(angles[indexed]).max(axis=1, initial=0)
     least_deg, most_deg = _BEYOND_RADIANS
     if 2 * np.count_nonzero((least_deg < largest) & (largest < most_deg)) > len(largest):
