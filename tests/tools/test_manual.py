@@ -47,7 +47,8 @@ def test_every_code_is_listed_with_its_severity_and_no_other():
 def test_the_flags_that_are_advised_exist(name):
     commands = [cli.get_command(None, command) for command in cli.list_commands(None)]
     flags = {flag for command in commands for option in command.params for flag in option.opts + option.secondary_opts}
-    assert set(re.findall(r"--[a-z][a-z-]+", page(name))) - flags == set()
+    ours = re.sub(r"(?m)^    pip install .*", "", page(name))
+    assert set(re.findall(r"--[a-z][a-z-]+", ours)) - flags == set()
 
 
 def test_the_reference_has_every_package():
