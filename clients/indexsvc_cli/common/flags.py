@@ -97,7 +97,6 @@ FLAGS = {
     "import_emsoft_dictionary()": "indexsvc build --import",
     "read_cif()": "indexsvc master",
     "simulate_master()": "indexsvc master",
-    "ResultPage()": "indexsvc view",
     "Server()": "indexsvc serve",
 }
 

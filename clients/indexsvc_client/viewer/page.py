@@ -4,7 +4,6 @@ import math
 import os
 import secrets
 import shlex
-import subprocess
 import time
 from collections.abc import Callable
 from importlib import resources
@@ -113,7 +112,7 @@ class Page:
         ]
         to_keep = vars(spelled_out(result, thresholds))
         return Reply.of_json(
-            {"decisions": histograms, "to_keep": to_keep, "command": _keeping(self.maps.path, to_keep)}
+            {"decisions": histograms, "to_keep": to_keep, "files": self.maps.path and _old_and_new(self.maps.path)}
         )
 
     def _profile_reply(self, query: Query) -> Reply:
@@ -130,12 +129,8 @@ class Page:
         return figure_reply(self.maps, query)
 
 
-def _keeping(path: Path | None, thresholds: dict[str, float]) -> str:
-    """The command that writes a result with these thresholds, under a new name. With no file, it is Python."""
-    if path is None:
-        return f"reclassify(result, Thresholds({', '.join(f'{name}={value}' for name, value in thresholds.items())}))"
+def _old_and_new(path: Path) -> list[str]:
+    """A result's file, and a free name for a reclassified one. Both are quoted for this computer's shell."""
     names = (f"{path.stem[:_LONGEST_STEM]}_reclassified{number if number > 1 else ''}.h5" for number in count(1))
-    out = next(new for new in map(path.with_name, names) if not new.exists())
-    flags = [word for name, value in thresholds.items() for word in (f"--{name}-threshold", str(value))]
-    words = ["indexsvc", "reclassify", str(path), "--out", str(out), *flags]
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+    new = next(other for other in map(path.with_name, names) if not other.exists())
+    return [f'"{each}"' if os.name == "nt" else shlex.quote(str(each)) for each in (path, new)]

@@ -1,7 +1,6 @@
 """The page says what is so: of rejected points, trial classes, replaced scans, keys and profiles."""
 
 import io
-import json
 import shlex
 from dataclasses import replace
 
@@ -125,12 +124,17 @@ def test_a_scan_that_is_replaced_under_the_viewer_is_noticed(scan_file, searcher
     assert ("does not hold the patterns" if whole else "has been replaced") in shown["notes"][-1]
 
 
+@pytest.mark.long
 def test_the_offered_command_runs_as_printed_and_replaces_nothing(reference, tmp_path):
     path = tmp_path / "my $scan's map.h5"
     save_result(reference, path)
-    with ResultPage(path) as page:
+    with ResultPage(path) as page, browser() as driver:
         for _ in range(2):
-            program, *words = shlex.split(json.loads(content(page, "/decisions", boundary=0.9))["command"])
+            screen = Screen(driver, page.url)
+            screen.choose("ipf")
+            screen.find("[data-tab=thresholds]").click()
+            screen.find("#boundary-threshold").send_keys("\ue009a\ue0000.9\n")  # Ctrl-A selects what is there.
+            program, *words = shlex.split(wait_until(lambda screen=screen: screen.find("#keep-thresholds code").text))
             run(*words, "--no-pictures")
         kept = load_result(words[3])
         number = np.flatnonzero(kept.pixel_class != reference.pixel_class)[0]

@@ -9,9 +9,9 @@ export function thresholdTool(layers, onChange) {
 
   const refresh = coalesced(async () => {
     try {
-      const { decisions, command } = await (await ask("decisions", layers.thresholds)).json();
+      const { decisions, to_keep, files } = await (await ask("decisions", layers.thresholds)).json();
       element("keep-thresholds").hidden = !Object.keys(layers.thresholds).length;
-      element("keep-thresholds").lastChild.textContent = command;
+      element("keep-thresholds").lastChild.textContent = command(Object.entries(to_keep), files);
       for (const decision of decisions) {
         if (!histograms.has(decision.name)) histograms.set(decision.name, new Histogram(decision.name, change));
         histograms.get(decision.name).show({ ...decision, threshold: layers.thresholds[decision.name] ?? decision.threshold });
@@ -40,6 +40,13 @@ export function thresholdTool(layers, onChange) {
   };
   element("save-histograms").onclick = () => saveFigure("histograms", { view: "histograms", ...layers.thresholds });
   return refresh;
+}
+
+// What keeps these thresholds. A result that has no file was given to the page in Python.
+function command(thresholds, files) {
+  if (!files) return `reclassify(result, Thresholds(${thresholds.map((each) => each.join("=")).join(", ")}))`;
+  const flags = thresholds.map(([name, value]) => `--${name}-threshold ${value}`);
+  return `indexsvc reclassify ${files[0]} --out ${files[1]} ${flags.join(" ")}`;
 }
 
 class Histogram {
