@@ -153,3 +153,11 @@ def test_a_file_that_ends_in_zeros_gets_a_finding(tmp_path, fine, acquisitions, 
         assert "its last 50 of 192 patterns are blank" in scan.metadata.warnings[0]
     run("index", tmp_path / name, "--dictionary", fine.path, "--out", tmp_path / "r.h5", "--no-pictures")
     assert "ends in zeros" in load_result(tmp_path / "r.h5").verdict.reasons[0]
+
+
+@pytest.mark.parametrize("name", ["s.h5", "chunked.h5"])
+def test_a_file_that_the_program_has_open_can_be_followed(tmp_path, searcher, acquisitions, first_result, name):
+    WRITERS[name](tmp_path / name, acquisitions[0])
+    with h5py.File(tmp_path / name):
+        result = Run(Job(tmp_path / name, follow=True, idle_s=0.3), searcher).execute()
+    np.testing.assert_array_equal(result.neighbor_ids, first_result.neighbor_ids)

@@ -76,6 +76,8 @@ def _access_while_growing(path: Path) -> dict[str, Any]:
     try:
         h5py.File(path, "r", **access).close()
     except OSError as error:
+        if "locking flag" in str(error):  # Another part of this program has it open, with a lock.
+            return access | {"driver": "stdio"}
         # A writer in single-writer, multiple-reader mode admits only readers in that mode.
         return {"locking": False, "swmr": "already open for write" in str(error)}
     return access
