@@ -1,8 +1,8 @@
 """What becomes of the work that a run finds in its place: an earlier result, or the journal of an unfinished run.
 
-A whole map that was begun afresh replaces both, as it was asked to, unless the journal is all that is left
-of an acquisition that was written over. Any other run may prove to be the wrong scan or a
-fraction of the right one, so it keeps them as backups unless it holds all that they do.
+A whole map that was begun afresh replaces both, as it was asked to, unless the journal is all that is left of an
+acquisition that was written over. Any other run may prove to be the wrong scan or a fraction of the right one, so it
+keeps them as backups unless it holds all that they do.
 """
 
 from pathlib import Path
@@ -43,7 +43,7 @@ def _is_of_earlier_acquisition(result: IndexResult, path: Path) -> bool:
     except FormatError:
         return False
     ours = result.run_record
-    if record is None or not len(points) or record.scan.path != ours.scan.path:
+    if record is None or not len(points) or not ours.scan.path or record.scan.path != ours.scan.path:
         return False
     in_result = points_at(MapGrid(points["row"], points["col"]), result.grid)
     moments = result.background_moments[in_result]
