@@ -27,6 +27,15 @@ def lattice_fits(lattice: Sequence[float], group: gemmi.SpaceGroup) -> bool:
     return bool(gemmi.UnitCell(*lattice).is_compatible_with_spacegroup(group, eps=tolerance))
 
 
+def lattice_of_metric(metric: Array, length_decimals: int = 5, angle_decimals: int = 4) -> Lattice:
+    """The cell, in Å and degrees and rounded, whose edges have these dot products (3, 3), in Å²."""
+    lengths = np.sqrt(np.diag(metric))
+    cosines = metric / np.outer(lengths, lengths)
+    a, b, c = lengths.round(length_decimals).tolist()
+    alpha, beta, gamma = np.degrees(np.arccos(cosines[[1, 0, 0], [2, 2, 1]])).round(angle_decimals).tolist()
+    return a, b, c, alpha, beta, gamma
+
+
 def is_cell(lattice: Sequence[float]) -> bool:
     """Whether these are three lengths and three angles that enclose a volume."""
     if len(lattice) != 6 or not all(0 < value < _MAX_LATTICE_VALUE for value in lattice):

@@ -93,7 +93,7 @@ OVERSIZED = {
     "folder": scattered,
 }
 MEASURE = """
-import resource, sys
+import sys
 from indexsvc_cli.main import cli
 from click.testing import CliRunner
 for command in sys.argv[1:]:

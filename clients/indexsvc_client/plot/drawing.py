@@ -144,7 +144,7 @@ def _draw_colour_bar(axes: Axes, scale: Scale) -> None:
 def _draw_legend(axes: Axes, swatches: Sequence[Swatch], height: float) -> None:
     patches = []
     for swatch in swatches:
-        name = shortened(swatch.label).replace("$", r"\$")  # matplotlib reads text between dollar signs as TeX.
+        name = legend_name(swatch)
         label = f"{name}: {swatch.percent}" if swatch.percent else name
         patches.append(Patch(facecolor=swatch.colour, edgecolor="black", linewidth=0.5, label=label))
     longest = max(len(str(patch.get_label())) for patch in patches)
@@ -152,6 +152,11 @@ def _draw_legend(axes: Axes, swatches: Sequence[Swatch], height: float) -> None:
     spacing = {"borderaxespad": 0, "borderpad": 0, "handlelength": 1, "handletextpad": 0.4}
     axes.legend(handles=patches, loc="upper left", frameon=False, fontsize=size, **spacing)
     axes.set_axis_off()
+
+
+def legend_name(swatch: Swatch) -> str:
+    """A swatch's label as a legend takes it. matplotlib reads text between dollar signs as TeX."""
+    return shortened(swatch.label).replace("$", r"\$")
 
 
 def shortened(name: str) -> str:

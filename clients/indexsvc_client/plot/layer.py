@@ -55,6 +55,7 @@ class Layer:
         swatches: The single colours of its key.
         scale: The colour bar, if the layer shows numbers.
         ipf_phases: The numbers of the phases whose IPF colour keys it needs.
+        values: The numbers (points,), if the layer shows numbers.
     """
 
     title: str
@@ -62,6 +63,7 @@ class Layer:
     swatches: tuple[Swatch, ...] = ()
     scale: Scale | None = None
     ipf_phases: tuple[int, ...] = ()
+    values: Array | None = None
 
 
 def absent(rgb: Array, is_absent: Array, indexed: Array | None, label: str = "no value") -> tuple[Swatch, ...]:
@@ -75,12 +77,13 @@ def absent(rgb: Array, is_absent: Array, indexed: Array | None, label: str = "no
     return tuple(swatches)
 
 
-def with_unsearched(layer: Layer, values: Array, indexed: Array, is_vendors: Array) -> Layer:
+def with_unsearched(layer: Layer, indexed: Array, is_vendors: Array) -> Layer:
     """A layer of numbers, with a key that tells apart why points have none. The masks are bool (points,).
 
     A vendor's point was not searched. If points that are not indexed have values, black is for unusable patterns alone.
     """
-    unknown = ~np.isfinite(values)
+    assert layer.values is not None
+    unknown = ~np.isfinite(layer.values)
     shows_unindexed = (~unknown & ~indexed).any()
     unsearched = unknown & is_vendors & (indexed | shows_unindexed)
     layer.rgb[unsearched] = NOT_SEARCHED
@@ -111,7 +114,7 @@ def number_layer(title: str, values: Array, scale: Scale, indexed: Array | None,
     known = np.isfinite(values)
     levels = (np.where(known, values, scale.low) - scale.low) * (256 / (scale.high - scale.low))
     rgb = colour_table(scale.colormap)[np.clip(levels, 0, 255).astype(np.uint8)]
-    return Layer(title, rgb, absent(rgb, ~known, indexed, unknown), scale)
+    return Layer(title, rgb, absent(rgb, ~known, indexed, unknown), scale, values=values)
 
 
 def category_layer(title: str, category: Array, colours: Array, labels: Sequence[str]) -> Layer:

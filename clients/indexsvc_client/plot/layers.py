@@ -57,16 +57,15 @@ def _numbers(
     values = result.arrays[array]
     values = values if values.dtype.kind == "f" else values.astype(float)
     layer = number_layer(title, values, Scale(*(limits or usual_limits(values)), colormap, label), result.indexed)
-    return layer if array in result.extra else _with_reasons(layer, values, result)
+    return layer if array in result.extra else _with_reasons(layer, result)
 
 
-def _with_reasons(layer: Layer, values: Array, result: IndexResult) -> Layer:
-    return with_unsearched(layer, values, result.indexed, ~is_ours(result.arrays))
+def _with_reasons(layer: Layer, result: IndexResult) -> Layer:
+    return with_unsearched(layer, result.indexed, ~is_ours(result.arrays))
 
 
 def _similarity(result: IndexResult) -> Layer:
-    values = result.neighborhood_similarity
-    return _with_reasons(similarity_layer(values, result.indexed), values, result)
+    return _with_reasons(similarity_layer(result.neighborhood_similarity, result.indexed), result)
 
 
 def _with_floor(result: IndexResult, find: Callable[[IndexResult], LocalMisorientation], title: str) -> Layer:
@@ -89,11 +88,7 @@ def _reference(result: IndexResult) -> Layer:
     layer = number_layer(title, angles_deg, scale, result.indexed, "another phase, or none")
     vendor = result.run_record.vendor
     # The points that were taken from the reference itself are not held against it.
-    return (
-        _with_reasons(layer, angles_deg, result)
-        if vendor and reference and vendor.source == reference.source
-        else layer
-    )
+    return _with_reasons(layer, result) if vendor and reference and vendor.source == reference.source else layer
 
 
 class LayerKind(NamedTuple):

@@ -7,10 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from indexsvc_client.analysis.profile import Profile, misorientation_profile
-from indexsvc_client.plot.colours import css, phase_colours
-from indexsvc_client.plot.drawing import shortened
+from indexsvc_client.plot.drawing import legend_name
 from indexsvc_client.plot.figure import NotebookFigure
-from indexsvc_client.plot.layer import name_with_hand
+from indexsvc_client.plot.layer import phase_layer
 from indexsvc_client.result.result import IndexResult
 
 _STRIP_BOTTOM = 0.95  # where the strip of phases begins, as a fraction of the height
@@ -51,13 +50,11 @@ def _mark_phases(axes: Axes, result: IndexResult, profile: Profile) -> None:
     if not np.ptp(phase):
         return
     edges = np.concatenate([distance[:1], (distance[1:] + distance[:-1]) / 2, distance[-1:]])
-    names = ["not indexed", *(name_with_hand(each) for each in result.phases)]
-    colours = phase_colours(len(result.phases))
+    swatches = phase_layer(phase, result.phases).swatches  # The first is for points that are not indexed.
     axes.set_ylim(top=axes.get_ylim()[1] / _STRIP_BOTTOM)
     for number in np.unique(phase):
         spans = np.column_stack([edges[:-1], np.diff(edges)])[phase == number].tolist()
-        label = shortened(names[number + 1]).replace("$", r"\$")
-        strip: dict[str, Any] = {"color": css(colours[number + 1]), "label": label}
+        strip: dict[str, Any] = {"color": swatches[number + 1].colour, "label": legend_name(swatches[number + 1])}
         axes.broken_barh(spans, (_STRIP_BOTTOM, 1 - _STRIP_BOTTOM), transform=axes.get_xaxis_transform(), **strip)
 
     # Points on a boundary are often not indexed, so each point is held against the last one that was.

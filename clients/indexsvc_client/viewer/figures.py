@@ -44,7 +44,7 @@ def _map(maps: Maps, query: Query) -> Figure:
     is_part = not shown.all()
     if is_part:  # The percentages are those of the whole map, so they would mislead.
         swatches = tuple(swatch._replace(percent="") for swatch in layer.swatches)
-        layer = replace(layer, rgb=layer.rgb[shown], swatches=swatches)
+        layer = replace(layer, rgb=layer.rgb[shown], swatches=swatches, values=None)
     part = MapGrid(grid.row[shown], grid.col[shown], grid.hexagonal, grid.step_um)
     return layer_figure(part, layer, maps.phases, is_part=is_part)
 

@@ -18,6 +18,7 @@ from indexsvc_client.preprocess.preparation import Preparer
 from indexsvc_client.result.columns import Column
 from indexsvc_client.result.origin import Origin
 from indexsvc_client.result.record import RunRecord
+from indexsvc_client.result.sameness import are_same_patterns
 from indexsvc_client.result.sources import Sources
 from indexsvc_client.viewer.images import grey_limits
 from indexsvc_client.viewer.pattern_file import PatternFile
@@ -31,8 +32,6 @@ _DEVIATIONS = (-3.0, 3.0)  # the black and the white of a prepared pattern, in s
 # The solutions that a point may have: each one's label, and the prefix of its arrays' names.
 _SOLUTIONS = {"Simulated": "", "Rejected match": "rejected_", "Competing": "runner_up_", "Second crystal": "second_"}
 _REJECTED = Column("rejected_euler_rad", "Rejected match", "rad", angles_of="rejected_phase")
-#: A pattern's coordinates among smooth backgrounds are found again to within this. Noise moves them far more.
-_SAME_MOMENTS = 1e-4
 
 
 class Panel(NamedTuple):
@@ -145,8 +144,7 @@ class Inspector:
         return bool(examples) and all(self._has_moments(*example) for example in examples)
 
     def _has_moments(self, pattern: Array, stored: Array) -> bool:
-        found = self._prepare(pattern).moments[0]
-        return found.shape == stored.shape and np.allclose(found, stored, rtol=0, atol=_SAME_MOMENTS, equal_nan=True)
+        return are_same_patterns(self._prepare(pattern).moments[0], stored)
 
     def _simulated(self, phase: int, euler_rad: Any, values: Mapping[str, Any]) -> Array | None:
         """The prepared pattern of a solution, at the point's own pattern centre; None if there is none."""

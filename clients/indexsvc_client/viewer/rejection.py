@@ -10,6 +10,7 @@ import numpy as np
 from indexsvc.arrays import Array, spread_sample, unit
 from indexsvc.crystal import quaternions_from_euler
 from indexsvc.crystal.rotations import conjugate, multiply
+from indexsvc.crystal.symmetry import nearest_equivalent
 from indexsvc.search.request import chance_level
 from indexsvc_client.matching.entries import PhaseEntries
 from indexsvc_client.matching.second_look import ABOVE_CHANCE
@@ -93,7 +94,7 @@ class BestMatches:
         if len(points) < _FEWEST_GUIDES or (entries := self._entries(number)) is None:
             return np.array([1.0, 0, 0, 0])
         points = points[spread_sample(len(points), _MOST_GUIDES)]
-        found = multiply(result.phases[number].symmetry, quaternions_from_euler(result.euler_rad[points])[:, None])
-        turns = multiply(conjugate(entries.orientations(best[points]))[:, None], found)
-        least = turns[np.arange(len(points)), np.abs(turns[..., 0]).argmax(axis=1)]
-        return unit(np.median(least * np.sign(least[:, :1]), axis=0))
+        matched = entries.orientations(best[points])
+        found = quaternions_from_euler(result.euler_rad[points])
+        found = nearest_equivalent(found, matched, result.phases[number].symmetry)
+        return unit(np.median(multiply(conjugate(matched), found), axis=0))

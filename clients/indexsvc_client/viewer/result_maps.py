@@ -1,6 +1,5 @@
 """The layers and points of a finished result, for the page."""
 
-import functools
 import threading
 from dataclasses import fields, replace
 from pathlib import Path
@@ -12,7 +11,6 @@ import xxhash
 from indexsvc.arrays import Array
 from indexsvc.errors import InputError
 from indexsvc.files import PathLike
-from indexsvc_client.analysis.deformation import grain_reference_deviation, kernel_average_misorientation
 from indexsvc_client.classification.decision_tree import Thresholds
 from indexsvc_client.plot.decisions import ThresholdTrial
 from indexsvc_client.plot.frame import Frame
@@ -106,18 +104,13 @@ class ResultMaps(Maps):
         found = np.flatnonzero((result.row == row) & (result.col == col))
         if not len(found):
             raise InputError(f"There is no point at row {row}, column {col}.")
-        arrays = {**result.arrays, **self._local_misorientations, "pixel_class": self.classes(query)}
+        kam_deg, grod_deg = (self.drawn(name, query).layer.values for name in ("kam", "grod"))
+        assert kam_deg is not None and grod_deg is not None
+        arrays = {**result.arrays, "kam_deg": kam_deg, "grod_deg": grod_deg, "pixel_class": self.classes(query)}
         values = {name: values[found[0]] for name, values in arrays.items()}
         if values["pixel_class"] != result.pixel_class[found[0]]:
             values["stored_class"] = result.pixel_class[found[0]]
         return self._inspector.inspect(row, col, values)
-
-    @functools.cached_property
-    def _local_misorientations(self) -> dict[str, Array]:
-        return {
-            "kam_deg": kernel_average_misorientation(self._result).angle_deg,
-            "grod_deg": grain_reference_deviation(self._result).angle_deg,
-        }
 
 
 def asked_thresholds(result: IndexResult, query: Query) -> Thresholds:

@@ -5,9 +5,8 @@ import math
 import gemmi
 import numpy as np
 
-from indexsvc.arrays import Array
 from indexsvc.crystal.cif.document import Block
-from indexsvc.crystal.phase import Lattice, is_cell, lattice_fits
+from indexsvc.crystal.phase import Lattice, is_cell, lattice_fits, lattice_of_metric
 from indexsvc.errors import InputError
 
 _TAGS = "length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"
@@ -39,14 +38,6 @@ def fitted_lattice(lattice: Lattice, symbol: str) -> Lattice:
     rotated = basis @ (np.array([operation.rot for operation in group.operations().sym_ops]) / gemmi.Op.DEN)
     averaged = lattice_of_metric((rotated.transpose(0, 2, 1) @ rotated).mean(axis=0))
     return averaged if np.allclose(averaged, stated, rtol=_MOST_AVERAGED, atol=0) else lattice
-
-
-def lattice_of_metric(metric: Array) -> Lattice:
-    """The cell whose edges have these dot products (3, 3), in Å²."""
-    a, b, c = lengths = np.sqrt(np.diag(metric))
-    cosines = metric / np.outer(lengths, lengths)
-    alpha, beta, gamma = np.degrees(np.arccos(cosines[[1, 0, 0], [2, 2, 1]])).round(4).tolist()
-    return round(float(a), 5), round(float(b), 5), round(float(c), 5), alpha, beta, gamma
 
 
 def cell_text(lattice: Lattice) -> str:

@@ -8,8 +8,7 @@ import gemmi
 import numpy as np
 
 from indexsvc.arrays import Array
-from indexsvc.crystal.cif.cell import lattice_of_metric
-from indexsvc.crystal.phase import Phase
+from indexsvc.crystal.phase import Phase, lattice_of_metric
 from indexsvc.crystal.structure import Site, Structure, distances, space_operations
 from indexsvc.errors import InputError
 

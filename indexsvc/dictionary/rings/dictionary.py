@@ -43,11 +43,12 @@ class RingDictionary(Dictionary):
     @functools.cached_property
     def orientations(self) -> Array:
         """float64 (entries, 4): the unit quaternions (w, x, y, z) that take the cap's frame to the crystal frame."""
+        turns = about_axis(self.angles)
         ends = np.cumsum(self.description.phase_entries)[:-1] // self.angles
         table = np.empty((self.description.entries, 4))
         parts = np.split(self.arrays["axes"], ends), np.split(table, ends * self.angles), self.description.phases
         for axes, own, phase in zip(*parts, strict=True):
-            _fill_orientations(axes, about_axis(self.angles), np.array(phase.symmetry), own)
+            _fill_orientations(axes, turns, np.array(phase.symmetry), own)
         table.flags.writeable = False
         return table
 

@@ -51,6 +51,10 @@ def point(page, row, col, **thresholds):
     return shown
 
 
+def correlation(first, second):
+    return np.corrcoef(first.ravel(), second.ravel())[0, 1]
+
+
 class Screen:
     """The page in a browser, as a user sees and handles it."""
 

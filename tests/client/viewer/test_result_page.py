@@ -23,7 +23,7 @@ from indexsvc_client import (
 from indexsvc_client.plot.colours import CLASS_COLOURS
 from indexsvc_client.plot.layers import LAYERS, layers_of
 from tests.browser import browser
-from tests.client.viewer.pages import Screen, content, fetch, layer, point, state
+from tests.client.viewer.pages import Screen, content, correlation, fetch, layer, point, state
 from tests.helpers import process, wait_until
 from tests.oracles import NICKEL_SCAN
 
@@ -32,10 +32,6 @@ from tests.oracles import NICKEL_SCAN
 def page(reference):
     with ResultPage(reference) as opened:
         yield opened
-
-
-def correlation(first, second):
-    return np.corrcoef(first.ravel(), second.ravel())[0, 1]
 
 
 def test_every_layer_has_a_key_and_black_means_not_indexed(page, reference):

@@ -32,13 +32,9 @@ from indexsvc_client.result.record import ReferenceRecord
 from indexsvc_client.viewer.images import grey_limits
 from indexsvc_client.viewer.rejection import BestMatches
 from tests.browser import browser
-from tests.client.viewer.pages import Screen, content, point
+from tests.client.viewer.pages import Screen, content, correlation, point
 from tests.helpers import run, wait_until
 from tests.oracles import NICKEL_SCAN
-
-
-def correlation(first, second):
-    return np.corrcoef(first.ravel(), second.ravel())[0, 1]
 
 
 def hexagonal(result):

@@ -11,7 +11,7 @@ import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.crystal import Phase, euler_from_quaternions, quaternions_from_euler
-from indexsvc.crystal.phase import Lattice
+from indexsvc.crystal.phase import Lattice, lattice_of_metric
 from indexsvc.crystal.rotations import conjugate, multiply, quaternions_from_matrices
 
 _FROM_RHOMBOHEDRAL = "a-b, b-c, a+b+c"  # the obverse hexagonal cell
@@ -200,8 +200,4 @@ def _new_cell(phase: Phase, new_axes: str) -> Lattice:
 
 
 def _cell_of(metric: Array) -> Lattice:
-    lengths = np.sqrt(np.diag(metric))
-    cosines = metric / np.outer(lengths, lengths)
-    angles = np.degrees(np.arccos([cosines[1, 2], cosines[0, 2], cosines[0, 1]]))
-    a, b, c, alpha, beta, gamma = np.round([*lengths, *angles], _CELL_DECIMALS).tolist()
-    return a, b, c, alpha, beta, gamma
+    return lattice_of_metric(metric, _CELL_DECIMALS, _CELL_DECIMALS)

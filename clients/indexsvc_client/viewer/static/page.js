@@ -58,7 +58,7 @@ function showRun({ points, expected, indexed, rate, backlog }) {
   element("backlog").textContent = formatCount(backlog);
 }
 
-async function show(now) {
+function show(now) {
   title = element("title").textContent = now.title;
   showState(now.state ?? "", now.trouble);
   showVerdict(now.verdict, !now.state || now.state === "finished");
@@ -85,7 +85,7 @@ async function refresh() {
       return;
     }
     last = now;
-    if (!hasEnded) await show(now);
+    if (!hasEnded) show(now);
   } catch {
     if (!hasEnded) {
       showState("not running", GONE);
