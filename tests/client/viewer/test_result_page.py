@@ -208,6 +208,7 @@ def test_a_user_looks_into_a_result_in_a_real_browser(reference, tmp_path):
         threshold = float(screen.find("#boundary-threshold").get_property("value"))
         assert threshold == pytest.approx(0.9, abs=0.01)
         wait_until(lambda: f"--boundary-threshold {threshold}" in screen.text("tools"))
+        assert screen.find("#boundary-histogram").rect["width"] == width  # The command may bring a scroll bar.
 
         def boundary_points():
             return (screen.colours(reference.row, reference.col)[:, :3] == CLASS_COLOURS[2]).all(axis=1).sum()
