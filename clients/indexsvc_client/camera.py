@@ -102,6 +102,8 @@ class Camera:
         band_width: The bands' widths over those of the master patterns.
         kv: The voltage of those master patterns, in kV; None if they have none.
         screen: The fixed pattern, the noise and the contrast across the screen; None if they are even.
+        sharp: Whether the patterns lack even the blur of a pixel's own area, as simulated ones may. With None,
+            refinement finds that out for each pattern, which takes longer.
 
     Example:
         >>> from indexsvc_client import Camera
@@ -116,6 +118,7 @@ class Camera:
     band_width: float = 1.0
     kv: float | None = field(default=None, compare=False)
     screen: Screen | None = None
+    sharp: bool | None = field(default=None, compare=False)
 
     @property
     def is_ideal(self) -> bool:

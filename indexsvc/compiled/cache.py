@@ -38,6 +38,7 @@ _log = logging.getLogger(__name__)
 CACHE_ADVICE = "Set the environment variable INDEXSVC_CACHE to a folder that can be written."
 
 _ENTRY_FORMAT = 2  # It is part of each folder's name, so that releases that store entries differently never meet.
+_INSTRUCTION_WRITERS = "indexsvc.compiled.vector_types"  # Its plain functions go into machine code too.
 _LOCK_TIMEOUT_S = 10.0  # How long a save waits for its turn. A process that was suspended may hold the lock for ever.
 
 # Set once a wait has timed out, so that the remaining kernels do not each wait as long.
@@ -182,7 +183,11 @@ def _source_digest(module_name: str) -> str:
     numbers = {name: value for name, value in vars(module).items() if name.isupper() and isinstance(value, int | float)}
     digest.update(repr(numbers).encode())  # numba compiles their values in.
     compiled_types = _compiled_types()
-    origins = {value.__module__ for value in vars(module).values() if isinstance(value, compiled_types)}
+    origins = {
+        value.__module__
+        for value in vars(module).values()
+        if isinstance(value, compiled_types) or getattr(value, "__module__", None) == _INSTRUCTION_WRITERS
+    }
     for origin in sorted(origins - {module_name}):
         digest.update(_source_digest(origin).encode())
     return digest.hexdigest()[:16]

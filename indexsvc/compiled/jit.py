@@ -44,6 +44,14 @@ def inner_kernel(function: F) -> F:
     return _jit(function, _OPTIONS | _UNCOUNTED)
 
 
+def inlined_kernel(function: F) -> F:
+    """An `inner_kernel` that becomes part of its callers.
+
+    A call passes seven words for each array, which can take longer than a short kernel's own work.
+    """
+    return _jit(function, _OPTIONS | _UNCOUNTED | {"forceinline": True})
+
+
 def repeatable_kernel(function: F) -> F:
     """A `kernel` whose arithmetic is neither fused nor reordered, and so rounds alike on every processor."""
     return _jit(function, _OPTIONS | {"fastmath": False})

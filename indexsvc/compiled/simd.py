@@ -18,6 +18,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from indexsvc.compiled.vector_types import call, cpu_features, pick, splat
+
 ALIGNMENT = 64  # The bytes in a 512-bit vector.
 LANES = 16  # The 32-bit sums in such a vector, and so the queries in a panel.
 TILE_ROWS = 8  # The stored rows that `score_tile` scores in one call.
@@ -33,20 +35,15 @@ _SUMS = ir.VectorType(_I32, LANES)
 _FLOATS = ir.VectorType(_F32, LANES)
 
 
-def _cpu_features(context: Any) -> set[str]:
-    """The features of the CPU that numba is compiling for, such as "+avx2"."""
-    try:
-        return set(context.codegen().magic_tuple()[2].split(","))
-    except (AttributeError, LookupError, TypeError):  # This is internal to numba. The portable IR needs no features.
-        return set()
-
-
 class _Emitter:
     """Emits the vector operations for the CPU that numba is compiling for."""
 
     def __init__(self, context: Any, builder: Any) -> None:
         self.builder = builder
-        self.features = _cpu_features(context)
+        self.call = functools.partial(call, builder)
+        self.pick = functools.partial(pick, builder)
+        self.splat = functools.partial(splat, builder)
+        self.features = cpu_features(context)
         has_vnni = bool(self.features & {"+avx512vnni", "+avxvnni"})
         #: Whether `multiply_add` takes the rows' offset of 128 out itself, so that sums must start from 0.
         self.removes_offset = "+avx2" in self.features and not has_vnni
@@ -59,22 +56,6 @@ class _Emitter:
     def load(self, address: Any, offset: Any, kind: Any) -> Any:
         """The value of type `kind` that lies `offset` bytes after an address. It need not be aligned."""
         return self.builder.load(self.pointer(address, offset, kind), align=1, typ=kind)
-
-    def call(self, name: str, result: Any, *arguments: Any) -> Any:
-        """Call the LLVM intrinsic of this name, which returns the type `result`."""
-        signature = ir.FunctionType(result, [argument.type for argument in arguments])
-        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
-
-    def pick(self, vector: Any, lanes: Any, second: Any = None) -> Any:
-        """A vector of the chosen lanes. Lane numbers past the end of `vector` continue into `second`."""
-        lanes = list(lanes)
-        mask = ir.Constant(ir.VectorType(_I32, len(lanes)), lanes)
-        return self.builder.shuffle_vector(vector, vector if second is None else second, mask)
-
-    def splat(self, value: Any) -> Any:
-        """A vector with this value in every lane."""
-        empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
-        return self.pick(self.builder.insert_element(empty, value, _I32(0)), [0] * LANES)
 
     def multiply_add(self, sums: Any, unsigned: Any, signed: Any) -> Any:
         """Add to each of 16 lanes the dot product of its four unsigned and four signed bytes."""

@@ -9,7 +9,6 @@ stored results and fingerprints, and it refuses the NaN that marks a point witho
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial.transform import Rotation
 
 from indexsvc.arrays import Array
 
@@ -123,6 +122,8 @@ def matrices_from_quaternions(quaternions: ArrayLike) -> Array:
 
 def quaternions_from_matrices(matrices: Array) -> Array:
     """Quaternions (n, 4) with w ≥ 0 from rotation matrices (n, 3, 3): the inverse of `matrices_from_quaternions`."""
+    from scipy.spatial.transform import Rotation  # slow to import
+
     scalar_last = Rotation.from_matrix(matrices).as_quat()
     return with_positive_scalar(np.roll(scalar_last, 1, axis=-1))
 

@@ -1,7 +1,6 @@
 """Orientations under crystal symmetry. `symmetry` is always a group of quaternions (m, 4), such as `Phase.symmetry`."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from indexsvc.arrays import Array, spans
 from indexsvc.compiled import thread_count
@@ -72,6 +71,8 @@ class OrientationTree:
     """
 
     def __init__(self, orientations: Array, symmetry: Array, reach_deg: float) -> None:
+        from scipy.spatial import KDTree  # slow to import
+
         self._symmetry = symmetry
         inside = to_fundamental_zone(orientations, symmetry)
         # A copy within the reach of the zone is at most twice the reach farther from the identity than its original.

@@ -6,7 +6,6 @@ Flipped images, inverted rotations or the wrong angle unit break that, and would
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
-from scipy.spatial import KDTree
 
 from indexsvc.arrays import Array, unit
 from indexsvc.crystal import Phase, matrices_from_quaternions
@@ -52,6 +51,8 @@ def overlap_correlation(
     symmetry = matrices_from_quaternions(phase.symmetry)
     operation = np.arange(len(odd_directions)) % len(symmetry)
     rotated = np.einsum("nij,nj->ni", symmetry[operation], odd_directions)
+    from scipy.spatial import KDTree  # slow to import
+
     tree = KDTree(even_directions, balanced_tree=False)
     distance, partner = tree.query(rotated, distance_upper_bound=np.radians(_SAME_DIRECTION_DEG))
     paired = np.isfinite(distance)

@@ -4,17 +4,18 @@ A band's width goes with the electrons' wavelength, and its plane stays where it
 of bands is fitted by least squares, and stretched. What the bands do not explain, at the zone axes, is left as it is.
 """
 
+import functools
 import itertools
 import math
 import weakref
+from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator, lsqr
+import xxhash
 
 from indexsvc.arrays import Array, unit
 from indexsvc.compiled import for_spans, kernel
+from indexsvc.compiled.memo import remembered
 from indexsvc.crystal import Phase
 from indexsvc.forward.lambert import sphere_directions
 from indexsvc.forward.master import MasterPattern
@@ -34,6 +35,8 @@ _PLACES_ALONG = 72
 _DIRECTIONS_A_FAMILY = 1500
 _MOST_DIRECTIONS = 40_000
 _ITERATIONS = 25
+#: This is part of the cache's key. Raise it with any change that could give other profiles.
+_METHOD_VERSION = 1
 _USUAL_KV = 20.0
 _REST_ENERGY_KEV = 511.0
 
@@ -45,20 +48,30 @@ def wavelength_ratio(kv: float, other_kv: float) -> float:
 
 def voltage_for_widths(kv: float, factor: float) -> float:
     """The voltage, in kV, whose bands are `factor` times as wide as those at `kv`."""
-    return float(brentq(lambda other: wavelength_ratio(other, kv) - factor, 1e-3 * kv, 1e3 * kv))
+    return math.sqrt(_REST_ENERGY_KEV**2 + kv * (kv + 2 * _REST_ENERGY_KEV) / factor**2) - _REST_ENERGY_KEV
 
 
 class Bands:
-    """The bands of a master pattern whose phase has a known lattice."""
+    """The bands of a master pattern whose phase has a known lattice. Their profiles are kept in the cache."""
 
     def __init__(self, master: MasterPattern) -> None:
         self._step = _REACH * wavelength_ratio(master.voltage_kv or _USUAL_KV, _USUAL_KV) / _KNOTS
+        phase = master.phase
+        digest = xxhash.xxh3_128(repr((_METHOD_VERSION, phase.lattice, phase.space_group, self._step)).encode())
+        digest.update(np.ascontiguousarray(master.hemispheres).data)
+        normals, family, profiles = remembered("bands", digest.hexdigest(), functools.partial(self._find, master))
+        self._normals = np.array(normals, np.float32)
+        self._family = np.array(family, np.int64)
+        self._profiles = np.array(profiles, np.float32)
+
+    def _find(self, master: MasterPattern) -> list[Any]:
+        """The normals of the planes with the clearest bands, each one's family, and each family's profile."""
         families = _families(master.phase)
         families.sort(key=lambda normals: -self._clearness(master, normals[0]))
         families = families[: np.searchsorted(np.cumsum([len(normals) for normals in families]), _FITTED_PLANES) + 1]
-        self._normals = np.concatenate(families).astype(np.float32)
-        self._family = np.repeat(np.arange(len(families)), [len(normals) for normals in families])
-        self._profiles = self._fit(master, len(families))
+        normals = np.concatenate(families).astype(np.float32)
+        family = np.repeat(np.arange(len(families)), [len(own) for own in families])
+        return [normals.tolist(), family.tolist(), self._fit(master, normals, family).tolist()]
 
     @classmethod
     def of(cls, master: MasterPattern) -> "Bands":
@@ -75,14 +88,18 @@ class Bands:
         directions = unit(along + (self._step * np.arange(_KNOTS))[:, None, None] * normal)
         return float(np.square(np.diff(sample_hemispheres(master.hemispheres, directions).mean(axis=1))).sum())
 
-    def _fit(self, master: MasterPattern, families: int) -> Array:
+    def _fit(self, master: MasterPattern, normals: Array, family: Array) -> Array:
         """The profiles (families, knots + 2), which fall to 0 at their reach."""
+        from scipy.sparse import csr_array  # slow to import
+        from scipy.sparse.linalg import LinearOperator, lsqr
+
+        families = family[-1] + 1
         count = min(_DIRECTIONS_A_FAMILY * families, _MOST_DIRECTIONS)
         directions = unit(np.random.default_rng(0).normal(size=(count, 3))).astype(np.float32)
-        places = np.abs(directions @ self._normals.T) / np.float32(self._step)
+        places = np.abs(directions @ normals.T) / np.float32(self._step)
         rows, planes = np.nonzero(places < _KNOTS)
         knots, parts = np.divmod(places[rows, planes], 1)
-        columns = self._family[planes] * (_KNOTS + 2) + knots.astype(int)
+        columns = family[planes] * (_KNOTS + 2) + knots.astype(int)
         design = csr_array(
             (np.concatenate([1 - parts, parts]), (np.tile(rows, 2), np.concatenate([columns, columns + 1]))),
             shape=(count, families * (_KNOTS + 2)),

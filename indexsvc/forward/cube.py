@@ -1,8 +1,8 @@
 """A master pattern on the faces of a cube, from which a pattern and its slopes are read quickly.
 
-A direction finds its place on a face by one division, and need not be a unit vector. Each cell holds its own four
-corners as 16-bit integers, so a pixel reads eight bytes. Faces that symmetry makes equal are stored once, which lets
-a cubic phase stay in the processor's cache.
+A direction finds its place on a face by one division, and need not be a unit vector. Each cell holds the four
+terms of its interpolation as 16-bit integers, so a pixel reads eight bytes. Faces that symmetry makes equal are stored
+once, which lets a cubic phase stay in the processor's cache.
 """
 
 import math
@@ -12,16 +12,15 @@ import numpy as np
 
 from indexsvc.arrays import Array, unit
 from indexsvc.compiled import inner_kernel
+from indexsvc.compiled.pairs import gather_two, unpaired
 from indexsvc.compiled.vectors import (
     as_integers,
     floor,
     larger,
     load,
-    load_alternate,
     magnitude,
     smaller,
     store,
-    unpaired,
     where,
 )
 from indexsvc.forward.gradients import evenly_blurred_along
@@ -45,7 +44,8 @@ class Cube(NamedTuple):
     On the face across z, a direction has the coordinates (x/z, y/z). The others follow by cycling x, y and z.
 
     Attributes:
-        cells: int64, flat: for each face, row and column, the int16 values at the cell's four corners.
+        cells: int64, flat: for each face, row and column, four int16 values: that at the cell's upper left corner, its
+            rise along the upper side and along the left one, and the twist.
         side: The cells along a face's side.
         axis_step: How far apart the faces across z, x and y start. It is 0 if they are equal.
         sign_step: How far after a face its opposite one starts. It is 0 if they are equal.
@@ -76,10 +76,15 @@ class Cube(NamedTuple):
         directions = np.stack([sign * np.roll(face, axis, axis=-1) for sign in signs for axis in axes])
         values = evenly_blurred_along(master, sigma_deg, directions)
         values -= values.mean()
-        values = np.rint(values * (_LARGEST_VALUE / max(np.abs(values).max(), 1e-30))).astype(np.int16)
-        corners = values[:, :-1, :-1], values[:, :-1, 1:], values[:, 1:, :-1], values[:, 1:, 1:]
-        cells = np.stack(corners, axis=-1).view(np.int64).ravel()
-        return cls(cells, side, side**2 * (len(axes) > 1), side**2 * len(axes) * (len(signs) > 1))
+        rises = np.diff(values, axis=2)
+        terms = values[:, :-1, :-1], rises[:, :-1], np.diff(values[:, :, :-1], axis=1), np.diff(rises, axis=1)
+        scale = np.float32(_LARGEST_VALUE / max(1e-30, *(max(term.max(), -term.min()) for term in terms)))
+        cells = np.empty((*terms[0].shape, 4), np.int16)
+        for number, term in enumerate(terms):
+            cells[..., number] = np.rint(term * scale)
+        return cls(
+            cells.view(np.int64).ravel(), side, side**2 * (len(axes) > 1), side**2 * len(axes) * (len(signs) > 1)
+        )
 
     def deviation(self) -> float:
         """The standard deviation of the table's values."""
@@ -117,28 +122,24 @@ def locate(cube: Cube, x: Any, y: Any, z: Any, at: int, places: Array, numbers: 
 
 
 @inner_kernel
-def read(side: int, places: Array, corners: Array, at: int) -> tuple[Any, Any, Any, Any]:
-    """The values of 16 located directions, and their slopes by rotations about the crystal's x, y and z, per radian.
+def read(cube: Cube, places: Array, numbers: Array, at: int) -> tuple[Any, Any, Any, Any]:
+    """The values of 16 located directions, and their slopes by rotations about the crystal's x, y and z.
 
-    `corners` is int32 (2 × TILE,): a view of the tile's cells.
+    The slopes are for a rotation of `slope_unit` radians.
     """
     u = load(places, at)
     v = load(places, TILE + at)
-    half = (side - _EDGE) / 2
+    half = (cube.side - _EDGE) / 2
     across = (u * half + half) - floor(u * half + half)
     down = (v * half + half) - floor(v * half + half)
-    upper, lower = load_alternate(corners, 2 * at)
-    upper_left, upper_right = unpaired(upper)
-    lower_left, lower_right = unpaired(lower)
-    upper_rise = upper_right - upper_left
-    left_rise = lower_left - upper_left
-    twist = lower_right - lower_left - upper_rise
-    rise_across = upper_rise + down * twist
-    value = upper_left + down * left_rise + across * rise_across
+    upper, lower = gather_two(cube.cells, numbers, at)
+    upper_left, upper_rise = unpaired(upper)
+    left_rise, twist = unpaired(lower)
+    by_u = upper_rise + down * twist
+    by_v = left_rise + across * twist
+    value = upper_left + down * left_rise + across * by_u
 
     # A rotation ω changes the value along d by ω · (d × ∇M). In the face's own axes, d is along (u, v, 1).
-    by_u = rise_across * half
-    by_v = (left_rise + across * twist) * half
     outwards = u * by_u + v * by_v
     first = 0 - v * outwards - by_v
     second = u * outwards + by_u
@@ -151,3 +152,9 @@ def read(side: int, places: Array, corners: Array, at: int) -> tuple[Any, Any, A
         where(is_across_z, second, where(is_across_x, first, third)),
         where(is_across_z, third, where(is_across_x, second, first)),
     )
+
+
+@inner_kernel
+def slope_unit(cube: Cube) -> float:
+    """The width of a cell at the middle of a face, in radians."""
+    return 2 / (cube.side - _EDGE)

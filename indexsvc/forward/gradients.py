@@ -1,6 +1,8 @@
 """A master pattern with its derivatives, for fitting."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri, roots_genlaguerre
@@ -9,7 +11,7 @@ from indexsvc.arrays import Array, unit
 from indexsvc.crystal.rotations import quaternions_from_vectors
 from indexsvc.forward.lambert import sphere_directions
 from indexsvc.forward.master import MasterPattern
-from indexsvc.forward.projection import Projector, sample_hemispheres
+from indexsvc.forward.projection import sample_hemispheres, weighted_projection
 
 _LARGEST_SIDE = 601  # A larger table would fall out of the processor's cache, for detail that no binned pattern shows.
 _WIDE_BLUR_DEG = 1  # From this σ on, the next, smaller limit applies.
@@ -18,6 +20,7 @@ _GHOSTLESS_BLUR_DEG = 0.6  # A wider blur is made in stages,
 _FIRST_STAGE = 0.35  # of which the first has this fraction of its σ.
 _BLUR_ROTATIONS = 48  # The blur is the mean over this many rotations.
 _SEQUENCE_STEP = (0.819173, 0.671044, 0.549700)  # Multiples of this, modulo 1, fill the unit cube evenly.
+_ROUNDING = 1e-5  # Opposite directions are the same if they differ by less than this fraction of the brightest.
 _DIFFERENCE_STEP_PX = 0.6  # The central differences rotate this far each way, in pixels of the grid.
 
 
@@ -36,7 +39,9 @@ def blurred(master: MasterPattern, sigma_deg: float, *, small: bool = False) -> 
     """
     largest_side = _LARGEST_SIDE_OF_WIDE_BLUR if small or sigma_deg >= _WIDE_BLUR_DEG else _LARGEST_SIDE
     side = min(master.hemispheres.shape[1], largest_side)
-    return replace(master, hemispheres=blurred_along(master, sigma_deg, sphere_directions(side)), energies=None)
+    return replace(
+        master, hemispheres=on_sphere(master, side, partial(blurred_along, master, sigma_deg)), energies=None
+    )
 
 
 def widely_blurred(master: MasterPattern, sigma_deg: float) -> MasterPattern:
@@ -58,13 +63,26 @@ def blurred_along(master: MasterPattern, sigma_deg: float, directions: Array) ->
     """The float32 values (...) of a master pattern along unit vectors (..., 3), after the blur of `blurred`."""
     if not sigma_deg:
         return sample_hemispheres(master.hemispheres, directions)
-    project = Projector(master, directions)
-    total = np.zeros(directions.size // 3, np.float32)
-    for vector in _gaussian_rotation_vectors(_BLUR_ROTATIONS // 2, sigma_deg):
-        # Each rotation is paired with its inverse, so that the blur shifts nothing.
-        pair = quaternions_from_vectors(np.stack([vector, -vector]))
-        total += project(pair).sum(axis=0)
-    return total.reshape(directions.shape[:-1]) / _BLUR_ROTATIONS
+    vectors = _gaussian_rotation_vectors(_BLUR_ROTATIONS // 2, sigma_deg)
+    return _mean_over(master, directions, vectors, np.full(len(vectors), 1 / _BLUR_ROTATIONS))
+
+
+def _mean_over(master: MasterPattern, directions: Array, vectors: Array, weights: Array) -> Array:
+    """A master pattern's weighted sum over rotation vectors (n, 3) and their inverses, so that nothing is shifted."""
+    rotations = quaternions_from_vectors(np.concatenate([vectors, -vectors]))
+    return weighted_projection(master.hemispheres, directions, rotations, np.tile(weights, 2))
+
+
+def on_sphere(master: MasterPattern, side: int, values_along: Callable[[Array], Array]) -> Array:
+    """The hemispheres (2, side, side) of something that follows from a master pattern, given its values along vectors.
+
+    If the pattern is the same in opposite directions, only the northern one is computed.
+    """
+    north, south = master.hemispheres
+    if np.abs(north - south[::-1, ::-1]).max() > _ROUNDING * np.abs(north).max():
+        return values_along(sphere_directions(side))
+    values = values_along(sphere_directions(side)[0])
+    return np.stack([values, values[::-1, ::-1]])
 
 
 def evenly_blurred_along(master: MasterPattern, sigma_deg: float, directions: Array) -> Array:
@@ -82,17 +100,10 @@ def evenly_blurred_along(master: MasterPattern, sigma_deg: float, directions: Ar
     both = np.repeat([25 / 840, 27 / 840], [len(corners), len(faces)])
     half_squares, shell_weights = roots_genlaguerre(3, 0.5)
 
-    project = Projector(master, directions)
-    total = np.zeros(directions.size // 3, np.float32)
     on_shells = both, both, np.full(len(corners), 1 / 12)  # The outer shell weighs too little to need the faces.
-    for half_square, shell_weight, weights in zip(
-        half_squares, shell_weights / shell_weights.sum(), on_shells, strict=True
-    ):
-        for axis, weight in zip(axes, weights, strict=False):
-            vector = axis * np.radians(sigma_deg) * np.sqrt(2 * half_square)
-            pair = project(quaternions_from_vectors(np.stack([vector, -vector])))
-            total += np.float32(shell_weight * weight) * pair.sum(axis=0)
-    return total.reshape(directions.shape[:-1])
+    shells = list(zip(np.sqrt(2 * half_squares), shell_weights / shell_weights.sum(), on_shells, strict=True))
+    vectors = np.concatenate([axes[: len(weights)] * np.radians(sigma_deg) * radius for radius, _, weights in shells])
+    return _mean_over(master, directions, vectors, np.concatenate([share * weights for _, share, weights in shells]))
 
 
 def _gaussian_rotation_vectors(count: int, sigma_deg: float) -> Array:
@@ -124,11 +135,14 @@ def tabulate(smooth: MasterPattern) -> Array:
     """The `gradient_table` of a master pattern that `blurred` has already given."""
     values = smooth.hemispheres
     side = values.shape[1]
-    project = Projector(smooth, sphere_directions(side))
     step_rad = np.pi / (side - 1) * _DIFFERENCE_STEP_PX
-    ahead = project(quaternions_from_vectors(step_rad * np.eye(3)))
-    behind = project(quaternions_from_vectors(-step_rad * np.eye(3)))
-    slopes = ((ahead - behind) / np.float32(2 * step_rad)).T.reshape(2, side, side, 3)
-    table = np.concatenate([(values - values.mean())[..., None], slopes], axis=-1)
-    table /= values.std()
-    return np.ascontiguousarray(table, np.float32)
+    deviation = values.std()
+    weights = np.array([1, -1]) / (2 * step_rad * deviation)
+    table = np.empty((*values.shape, 4), np.float32)
+    table[..., 0] = (values - values.mean()) / deviation
+    for axis, step in enumerate(step_rad * np.eye(3), 1):
+        rotations = quaternions_from_vectors(np.stack([step, -step]))
+        table[..., axis] = on_sphere(
+            smooth, side, partial(weighted_projection, values, orientations=rotations, weights=weights)
+        )
+    return table

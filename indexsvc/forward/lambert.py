@@ -4,36 +4,51 @@ It maps each circle of latitude to a square ring. Of a point's two coordinates, 
 gives the latitude, and the ratio of the other (the minor one) to it gives the azimuth.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from indexsvc.arrays import Array
-from indexsvc.compiled import kernel
+from indexsvc.compiled import kernel, repeatable_kernel
 
+_KEPT_GRIDS = 4  # Every fit of a geometry takes the directions of a few grids again and again.
+_LARGEST_KEPT_SIDE = 801
 _F32 = np.float32  # A bare number would widen a kernel's arithmetic to float64.
 
 
 def grid_directions(side: int) -> Array:
-    """The unit vectors (side, side, 3) of the northern grid. Columns run along x and rows along y."""
-    axis = np.linspace(-1, 1, side)
-    b, a = np.meshgrid(axis, axis, indexing="ij")
-    x_is_major = np.abs(a) >= np.abs(b)
-    major = np.where(x_is_major, a, b)
-    minor = np.where(x_is_major, b, a)
-    azimuth = np.pi / 4 * minor / np.where(major == 0, 1, major)  # It is measured from the major axis.
-    radius = major * np.sqrt(2 - major**2)
-    along_major = radius * np.cos(azimuth)
-    along_minor = radius * np.sin(azimuth)
-    x = np.where(x_is_major, along_major, along_minor)
-    y = np.where(x_is_major, along_minor, along_major)
-    return np.stack([x, y, 1 - major**2], axis=-1)
+    """The unit vectors (side, side, 3) of the northern grid, read-only. Columns run along x and rows along y."""
+    return sphere_directions(side)[0]
 
 
 def sphere_directions(side: int) -> Array:
-    """The unit vectors (2, side, side, 3) of the northern and the southern grid."""
-    north = grid_directions(side)
-    return np.stack([north, north * [1, 1, -1]])
+    """The unit vectors (2, side, side, 3) of the northern and the southern grid, read-only."""
+    return _kept_directions(side) if side <= _LARGEST_KEPT_SIDE else _directions(side)
+
+
+def _directions(side: int) -> Array:
+    directions = np.empty((2, side, side, 3))
+    _fill_directions(np.linspace(-1, 1, side), directions)
+    directions.flags.writeable = False
+    return directions
+
+
+_kept_directions = functools.lru_cache(_KEPT_GRIDS)(_directions)
+
+
+@repeatable_kernel
+def _fill_directions(axis: Array, directions: Array) -> None:
+    for row, b in enumerate(axis):
+        for col, a in enumerate(axis):
+            major, minor = (a, b) if abs(a) >= abs(b) else (b, a)
+            azimuth = np.pi / 4 * minor / major if major else 0.0  # It is measured from the major axis.
+            radius = major * math.sqrt(2 - major * major)
+            along_major, along_minor = radius * math.cos(azimuth), radius * math.sin(azimuth)
+            for hemisphere in range(2):
+                directions[hemisphere, row, col, 0] = along_major if abs(a) >= abs(b) else along_minor
+                directions[hemisphere, row, col, 1] = along_minor if abs(a) >= abs(b) else along_major
+                directions[hemisphere, row, col, 2] = (1 - 2 * hemisphere) * (1 - major * major)
 
 
 @kernel

@@ -8,6 +8,8 @@ import numpy as np
 from indexsvc.arrays import Array, unit
 from indexsvc.compiled import for_spans, kernel
 from indexsvc.compiled.lookup import lookup4
+from indexsvc.compiled.pairs import gather_two
+from indexsvc.compiled.vectors import LANES, load, repeat, store
 from indexsvc.crystal import matrices_from_quaternions
 from indexsvc.errors import InputError
 from indexsvc.forward.lambert import to_square
@@ -15,6 +17,7 @@ from indexsvc.forward.master import MasterPattern
 
 _IDENTITY = np.eye(3, dtype=np.float32)[None]  # As a stack of one rotation matrix.
 _BLOCK_ORIENTATIONS = 256  # A thread projects at most this many at a time.
+_TILE = 512  # directions
 _PIXEL_BYTES = 16  # A pixel of the tables that `lookup4` reads holds four float32 values.
 
 
@@ -91,9 +94,31 @@ class MixingProjector:
 
 def sample_hemispheres(hemispheres: Array, directions: Array) -> Array:
     """The float32 values (...) of hemispheres (2, side, side) along unit vectors (..., 3) in their own frame."""
-    values = np.empty(directions.shape[:-1], np.float32)
-    _project(np.ascontiguousarray(hemispheres, np.float32), _as_columns(directions), _IDENTITY, values.reshape(1, -1))
-    return values
+    return weighted_projection(hemispheres, directions, np.array([[1.0, 0, 0, 0]]), np.ones(1))
+
+
+def weighted_projection(hemispheres: Array, directions: Array, orientations: Array, weights: Array) -> Array:
+    """The sum of the projections for several orientations, each times its weight. For small rotations it is a blur.
+
+    Args:
+        hemispheres: (2, side, side), as in a `MasterPattern`.
+        directions: Unit vectors (..., 3).
+        orientations: Quaternions (n, 4).
+        weights: (n,).
+
+    Returns:
+        float32 (...).
+    """
+    flat = directions.reshape(-1, 3)
+    table = np.ascontiguousarray(hemispheres, np.float32)
+    matrices = _rotation_matrices(orientations)
+    values = np.empty(len(flat), np.float32)
+
+    def project(span: slice) -> None:
+        _project_weighted(table, _as_columns(flat[span]), matrices, weights.astype(np.float32), values[span])
+
+    for_spans(project, len(flat), 32 * _TILE, _TILE)
+    return values.reshape(directions.shape[:-1])
 
 
 def stereographic(hemispheres: Array, side: int, outside: float = 0) -> Array:
@@ -186,6 +211,34 @@ def _project(hemispheres: Array, directions: Array, matrices: Array, out: Array)
             upper = values[at] + across[p] * (values[at + right] - values[at])
             lower = values[at + below] + across[p] * (values[at + below + right] - values[at + below])
             pattern[p] = upper + down[p] * (lower - upper)
+
+
+@kernel
+def _project_weighted(hemispheres: Array, directions: Array, matrices: Array, weights: Array, out: Array) -> None:
+    """Fill `out` (directions,). They are taken a tile at a time, whose part of the table stays in the cache."""
+    side = hemispheres.shape[1]
+    upper_rows = hemispheres.reshape(-1)
+    lower_rows = upper_rows[side:]
+    tile = np.empty((3, _TILE), np.float32)
+    corner = np.empty(_TILE, np.uint32)
+    across = np.empty(_TILE, np.float32)
+    down = np.empty(_TILE, np.float32)
+    sums = np.empty(_TILE, np.float32)
+    for first in range(0, len(out), _TILE):
+        for axis in range(3):
+            for p in range(_TILE):
+                tile[axis, p] = directions[axis, min(first + p, len(out) - 1)]
+        sums[:] = 0
+        for n in range(len(matrices)):
+            _locate(side, tile, matrices[n], corner, across, down)
+            for at in range(0, _TILE, LANES):
+                left, right = gather_two(upper_rows, corner, at)
+                upper = left + load(across, at) * (right - left)
+                left, right = gather_two(lower_rows, corner, at)
+                lower = left + load(across, at) * (right - left)
+                store(sums, at, load(sums, at) + (upper + load(down, at) * (lower - upper)) * repeat(weights, n))
+        for p in range(min(_TILE, len(out) - first)):
+            out[first + p] = sums[p]
 
 
 @kernel

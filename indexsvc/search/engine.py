@@ -266,7 +266,7 @@ class Engine:
                 ids, scores = self._method.fast(queries, options.k, options.effort or 1)
                 _fill_hits(hits[span], queries, slice(None), ids, scores)
 
-        for_spans(search_block, len(patterns), _CORE_BLOCK)
+        for_spans(search_block, len(patterns), self._method.fast_block)
 
     def _search_by_shortlist(self, patterns: Array, hits: Hits, trained: Any, total_step_work: float) -> Steps[None]:
         """Fill `hits` in the exact or the ivf mode: a shortlist is found, and then rescored at full precision."""
@@ -321,7 +321,7 @@ class Engine:
 
     def _faiss_vectors(self, queries: Searchable, options: SearchOptions) -> Array:
         if options.mode == "exact":
-            return flat_vectors(queries.vectors, queries.weights, options.space)
+            return flat_vectors(self._method.whole_queries(queries), queries.weights, options.space)
         return ivf_vectors(self._method.reduced_queries(queries), queries.weights, options.space)
 
     def _rescore(self, queries: Searchable, shortlist: Array, hits: Hits) -> None:

@@ -5,7 +5,6 @@ import subprocess
 import sys
 
 from indexsvc.errors import DeviceError
-from indexsvc.search.faiss_setup import load_faiss
 
 _DRIVER = "libcuda.so.1"
 _PATIENCE_S = 60  # A sound driver takes a few seconds to wake many cards.
@@ -31,7 +30,7 @@ def gpu_count() -> int:
         DeviceError: There is an NVIDIA driver, but it fails or is too old.
     """
     if not has_driver():
-        return int(load_faiss().get_num_gpus())  # FAISS aborts only on what a driver tells it.
+        return 0
     command = [sys.executable, "-I", "-S", "-c", _QUESTION]
     try:
         answer = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_PATIENCE_S, check=True)

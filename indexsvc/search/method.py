@@ -28,9 +28,11 @@ class Method(Protocol):
     Attributes:
         queries_per_gpu_load: About how many queries one core searches exactly in the time that it takes to load the
             entries onto a GPU. Both times grow in proportion to the dictionary.
+        fast_block: The most queries that one core takes at a time in the fast mode.
     """
 
     queries_per_gpu_load: int
+    fast_block: int
 
     def queries(self, patterns: Array) -> tuple[Any, Array]:
         """The queries of patterns (n, rows, columns), and the mean similarity (n,) of every pattern, usable or not."""
@@ -47,6 +49,9 @@ class Method(Protocol):
     def scores(self, queries: Any, span: slice, ids: Array) -> Array:
         """The compensated scores of a span of the queries, for their own sorted int32 IDs (span, n). −1 scores NaN."""
 
+    def whole_queries(self, queries: Any) -> Array:
+        """The compensated queries as plain vectors of unit length, float32 (queries, pixels)."""
+
     def reduced_queries(self, queries: Any) -> Array:
         """The queries in the dictionary's leading components (queries, components)."""
 
@@ -61,6 +66,7 @@ class FixedMethod:
     """The `Method` of a dictionary for one detector."""
 
     queries_per_gpu_load = 256
+    fast_block = 64
 
     def __init__(self, dictionary: Dictionary) -> None:
         self._dictionary = dictionary
@@ -92,6 +98,10 @@ class FixedMethod:
         scores = np.empty(ids.shape, np.float32)
         score_candidates(queries.vectors[span], self._dictionary.entries, ids, scores)
         return scores
+
+    def whole_queries(self, queries: Queries) -> Array:
+        """See `Method.whole_queries`."""
+        return queries.vectors
 
     def reduced_queries(self, queries: Queries) -> Array:
         """See `Method.reduced_queries`."""

@@ -14,30 +14,20 @@ _MIN_SCORE_VARIANCE = 1e-12  # keeps a spread above zero
 
 
 @dataclass(frozen=True)
-class Compensated:
+class Searchable:
     """The usable patterns of a batch. Each row depends on its own pattern alone, never on the rest of the batch.
 
     A pattern is unusable if it is uniform, not finite, or nothing but background.
 
     Attributes:
         rows: Integers (n,): where the patterns are in the batch.
-        vectors: float32 (n, pixels): the compensated patterns, of unit length.
-        weights: float32 (n, 2): the unit raw pattern is `weights[:, 0]` × vector + `weights[:, 1]` × background.
-    """
-
-    rows: Array
-    vectors: Array
-    weights: Array
-
-
-@dataclass(frozen=True)
-class Searchable(Compensated):
-    """The usable patterns of a batch, compensated and ready to be searched.
-
-    Attributes:
+        weights: float32 (n, 2): the unit raw pattern is `weights[:, 0]` × the unit compensated one + `weights[:, 1]` ×
+            the background.
         spread: float32 (n,): the root mean square of each pattern's scores over the whole dictionary.
     """
 
+    rows: Array
+    weights: Array
     spread: Array
 
 
@@ -46,32 +36,14 @@ class Queries(Searchable):
     """The usable patterns of a batch, for a dictionary of one detector's patterns.
 
     Attributes:
+        vectors: float32 (n, pixels): the compensated patterns, of unit length.
         codes: The vectors in 8 bits.
         reduced: float32 (n, components): the vectors in the leading components, as many as a coarse cell has.
     """
 
+    vectors: Array
     codes: QueryCodes
     reduced: Array
-
-
-def compensated_patterns(patterns: Array, dictionary: Dictionary) -> tuple[Compensated, Array]:
-    """The usable ones of patterns (n, rows, columns), and the mean similarity (n,) of every pattern."""
-    count = len(patterns)
-    mask = dictionary.description.mask
-    flat = patterns.reshape(count, -1)
-    with np.errstate(over="ignore"):
-        vectors = (flat if mask.all() else flat.compress(mask.ravel(), axis=1)).astype(np.float32, order="C")
-    mean_similarity = np.empty(count, np.float32)
-    has_contrast = np.empty(count, bool)
-    _measure_raw(vectors, dictionary.description.mean_pattern[mask], mean_similarity, has_contrast)
-
-    weights = np.empty((count, 2), np.float32)
-    compensate(vectors, dictionary.arrays["background"], weights)
-    usable = np.flatnonzero(has_contrast & (weights[:, 0] > 0))
-    if len(usable) < count:
-        vectors = vectors[usable]
-        weights = weights[usable]
-    return Compensated(usable, vectors, weights), mean_similarity
 
 
 class QueryMaker:
@@ -89,12 +61,25 @@ class QueryMaker:
 
     def __call__(self, patterns: Array) -> tuple[Queries, Array]:
         """The queries of patterns (n, rows, columns), and the mean similarity (n,) of every pattern, usable or not."""
-        usable, mean_similarity = compensated_patterns(patterns, self._dictionary)
-        codes = encode_queries(usable.vectors)
+        count = len(patterns)
+        description = self._dictionary.description
+        mask = description.mask
+        flat = patterns.reshape(count, -1)
+        with np.errstate(over="ignore"):
+            vectors = (flat if mask.all() else flat.compress(mask.ravel(), axis=1)).astype(np.float32, order="C")
+        mean_similarity = np.empty(count, np.float32)
+        has_contrast = np.empty(count, bool)
+        _measure_raw(vectors, description.mean_pattern[mask], mean_similarity, has_contrast)
+
+        weights = np.empty((count, 2), np.float32)
+        compensate(vectors, self._dictionary.arrays["background"], weights)
+        usable = np.flatnonzero(has_contrast & (weights[:, 0] > 0))
+        if len(usable) < count:
+            vectors = vectors[usable]
+            weights = weights[usable]
+        codes = encode_queries(vectors)
         reduced = products(codes, self._components)
-        return Queries(
-            usable.rows, usable.vectors, usable.weights, self._spread(reduced), codes, reduced
-        ), mean_similarity
+        return Queries(usable, weights, self._spread(reduced), vectors, codes, reduced), mean_similarity
 
     def _spread(self, reduced: Array) -> Array:
         """The root mean square of each query's scores over the dictionary, estimated without computing them.

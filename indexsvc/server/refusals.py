@@ -43,4 +43,4 @@ class Refusals:
             self._last_logged[kind] = time.monotonic()
             _log.warning("Refused %s: %s", client, message)
         context.set_trailing_metadata(((ERROR_TRAILER, kind),))
-        context.abort(code, message)
+        context.abort(grpc.StatusCode[code], message)

@@ -6,8 +6,6 @@ import re
 from dataclasses import dataclass
 from typing import Self
 
-import grpc
-
 from indexsvc import errors
 
 # gRPC's own resolver knows only DNS and the hosts file, and so misses the NetBIOS and mDNS names of a laboratory's
@@ -30,16 +28,17 @@ KEEPALIVE = (
     ("grpc.http2.max_ping_strikes", 0),
 )
 
-#: The value of the trailer and the status code for each class of error. A subclass comes before its base.
-ERRORS: dict[type[errors.IndexsvcError], tuple[str, grpc.StatusCode]] = {
-    errors.UnknownDictionaryError: ("unknown-dictionary", grpc.StatusCode.NOT_FOUND),
-    errors.DictionaryChangedError: ("dictionary-changed", grpc.StatusCode.FAILED_PRECONDITION),
-    errors.InputError: ("input", grpc.StatusCode.INVALID_ARGUMENT),
-    errors.DeviceError: ("device", grpc.StatusCode.RESOURCE_EXHAUSTED),
-    errors.AccessError: ("access", grpc.StatusCode.UNAUTHENTICATED),
-    errors.BusyError: ("busy", grpc.StatusCode.RESOURCE_EXHAUSTED),
-    errors.UnavailableError: ("unavailable", grpc.StatusCode.UNAVAILABLE),
-    errors.IndexsvcError: ("server", grpc.StatusCode.INTERNAL),
+#: The value of the trailer and the name of gRPC's status code for each class of error. A subclass comes before its
+#: base.
+ERRORS: dict[type[errors.IndexsvcError], tuple[str, str]] = {
+    errors.UnknownDictionaryError: ("unknown-dictionary", "NOT_FOUND"),
+    errors.DictionaryChangedError: ("dictionary-changed", "FAILED_PRECONDITION"),
+    errors.InputError: ("input", "INVALID_ARGUMENT"),
+    errors.DeviceError: ("device", "RESOURCE_EXHAUSTED"),
+    errors.AccessError: ("access", "UNAUTHENTICATED"),
+    errors.BusyError: ("busy", "RESOURCE_EXHAUSTED"),
+    errors.UnavailableError: ("unavailable", "UNAVAILABLE"),
+    errors.IndexsvcError: ("server", "INTERNAL"),
 }
 
 _HOST_AND_PORT = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<name>[A-Za-z0-9._-]+)):(?P<port>[0-9]{1,5})")

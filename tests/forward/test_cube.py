@@ -7,7 +7,7 @@ import pytest
 from indexsvc.compiled.vectors import load, store
 from indexsvc.crystal import Phase
 from indexsvc.forward import MasterPattern
-from indexsvc.forward.cube import TILE, Cube, locate, read
+from indexsvc.forward.cube import TILE, Cube, locate, read, slope_unit
 from indexsvc.forward.lambert import sphere_directions
 from tests.oracles import unit_rows
 
@@ -27,10 +27,10 @@ def look_up(cube, points):
     out = np.empty((4, TILE), np.float32)
     for at in range(0, TILE, 16):
         locate(cube, load(points[0], at), load(points[1], at), load(points[2], at), at, places, numbers)
-    corners = cube.cells[numbers].view(np.int32)
     for at in range(0, TILE, 16):
-        for number, values in enumerate(read(cube.side, places, corners, at)):
+        for number, values in enumerate(read(cube, places, numbers, at)):
             store(out[number], at, values)
+    out[1:] /= slope_unit(cube)
     return out, numbers
 
 

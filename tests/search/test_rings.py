@@ -6,9 +6,13 @@ import pytest
 
 from indexsvc.dictionary import build_ring_dictionary
 from indexsvc.dictionary.rings.joining import join_dictionaries
+from indexsvc.dictionary.rings.spectra import from_pairs
 from indexsvc.search import Devices, Engine, SearchOptions
+from indexsvc.search.rings.arcs import ARCS
+from indexsvc.search.rings.coarse import CoarseLevel
+from indexsvc.search.rings.queries import RingQueryMaker, blank_rings
 from indexsvc.search.rings.rankings import best_first, empty_rankings, replace_worst
-from indexsvc.search.rings.scan import ARCS, Panels, best_arcs
+from indexsvc.search.rings.scan import Scan
 from indexsvc.search.steps import finish
 from tests.band_patterns import band_master
 from tests.helpers import assert_same_hits
@@ -109,28 +113,64 @@ def test_an_inverted_file_of_the_expanded_entries_goes_onto_gpus(small_rings, st
 def test_the_scan_finds_the_maximum_of_every_arc(master, tmp_path, grid):
     """These grids have 4, 5 and 7 angles in an arc, and directions that do not fill the last panel."""
     dictionary = build_ring_dictionary(master, tmp_path / "d", grid=grid)
-    queries = unit_rows(np.random.default_rng(0).normal(size=(3, dictionary.description.pixels)))
+    values = np.random.default_rng(0).normal(size=(3, dictionary.description.pixels))
+    values[1:, dictionary.spectra.cap.starts[-3] :] = 0.1  # as beyond the edge of a screen
+    queries = unit_rows(values - values.mean(axis=1, keepdims=True))
     expected = (queries @ dictionary.compensated(slice(None)).T).reshape(3, -1, dictionary.angles // ARCS).max(axis=2)
 
-    layout = dictionary.spectra
-    panels = Panels.of(dictionary.arrays["spectra"].view(np.int32), layout, dictionary.angles)
-    weights = np.full((2, 16 * len(panels.pairs)), np.nan, np.float32)
+    scan = Scan(dictionary.arrays["spectra"].view(np.int32), dictionary.spectra, dictionary.angles)
+    weights = np.full((2, 16 * scan.panels), np.nan, np.float32)
     weights[:, : len(dictionary.arrays["axes"])] = [[1], [0]]
-    arcs, scores = empty_rankings(*expected.shape)
-    pairs = layout.query_pairs(layout.of(queries))
-    best_arcs(pairs, np.ones((3, 2), np.float32), panels, weights, 0, len(panels.pairs), arcs, scores)
+    rankings = empty_rankings(*expected.shape)
+    pairs = RingQueryMaker(dictionary)(queries[:, None])[0].pairs
+    scan.best_arcs(pairs, np.ones((3, 2), np.float32), weights, slice(0, scan.panels), *rankings)
+    arcs, scores = best_first(*rankings, expected.shape[1])
     assert (np.sort(arcs, axis=1) == np.arange(expected.shape[1])).all()
     np.testing.assert_allclose(scores, np.take_along_axis(expected, arcs, axis=1), atol=ROUNDING)
 
 
-@pytest.mark.parametrize("size", [1, 16, 17, 40, 300])
+@pytest.mark.parametrize("dtype", [np.int16, np.float32])
+def test_queries_are_the_spectra_of_the_compensated_patterns(nickel_rings, dtype):
+    layout = nickel_rings.spectra
+    values = np.random.default_rng(0).normal(900, 300, (21, layout.cap.size))
+    for number in range(10):  # Their outer rings are uniform, from anywhere along a ring.
+        values[number, 30 + 401 * number % layout.cap.size :] = 700
+    values[10, 1:] = 0  # one hot pixel
+    values = values.astype(dtype) * (dtype(1) if dtype == np.int16 else dtype(1e30))
+    queries, _ = RingQueryMaker(nickel_rings)(values[:, None])
+    expected = layout.of(unit_rows(values - values.mean(axis=1, keepdims=True, dtype=float)))
+    np.testing.assert_allclose(queries.spectra(), expected, atol=ROUNDING, rtol=1e-4)
+    blank = [blank_rings(pairs, layout.bands) for pairs in queries.pairs]
+    assert blank[0] > layout.cap.rings / 2 and blank[-1] == 0
+
+
+@pytest.mark.parametrize("count", [1, 2, 35])
+def test_the_coarse_level_ranks_its_arcs_as_floats_do(nickel_rings, count):
+    """The truth is each arc's maximum by plain rotations of the spectra. Bytes may only swap arcs that nearly tie."""
+    layout, coarse = nickel_rings.spectra, nickel_rings.coarse_spectra
+    patterns = noisy_entries(nickel_rings, count, noise=2)
+    patterns[::2, 0, layout.cap.starts[-7] :] = 1
+    queries, _ = RingQueryMaker(nickel_rings)(patterns)
+    arcs, scores = CoarseLevel(nickel_rings).best_arcs(queries.pairs, 5)
+
+    halved = unit_rows(layout.halved(queries.spectra(), coarse))
+    stored = from_pairs(nickel_rings.arrays["coarse_spectra"])
+    angles = ARCS * max(round(0.34 * nickel_rings.angles / ARCS), 2)
+    turns = (np.arange(angles) + 0.5) * 2 * np.pi / angles
+    every = np.stack([halved @ coarse.rotated(stored, np.full(len(stored), turn)).T for turn in turns], axis=2)
+    maxima = every.reshape(count, -1, angles // ARCS).max(axis=2)
+    found = np.take_along_axis(maxima, arcs, axis=1)
+    np.testing.assert_allclose(found, -np.sort(-maxima)[:, :5], atol=0.5 * every.std())
+    np.testing.assert_allclose(scores / 31_000, found, atol=0.5 * every.std())
+
+
+@pytest.mark.parametrize("size", [1, 16, 17, 40, 48, 49, 300])
 def test_a_ranking_keeps_the_best_in_order(size):
     offered = np.random.default_rng(size).normal(size=250).astype(np.float32)
     ids, scores = empty_rankings(2, size)
     for number, score in enumerate(offered):
-        if score > scores[0, 0]:
-            replace_worst(ids[0], scores[0], number, score)
-    ids, scores = best_first(ids, scores)
+        replace_worst(ids[0], scores[0], number, score)
+    ids, scores = best_first(ids, scores, size)
     expected = np.argsort(-offered)[:size]
     np.testing.assert_array_equal(ids[0], np.pad(expected, (0, size - len(expected)), constant_values=-1))
     np.testing.assert_array_equal(scores[0, : len(expected)], offered[expected])

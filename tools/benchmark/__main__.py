@@ -12,6 +12,9 @@ from tools.benchmark.workspace import Workspace
 
 SUITES = (
     "command",
+    "release",
+    "threads",
+    "live",
     "search",
     "cameras",
     "minerals",
@@ -42,7 +45,7 @@ SUITES = (
     type=Path,
     default="benchmark-work",
     show_default=True,
-    help="Needs 15 GB, and keeps 6 GB of dictionaries.",
+    help="Needs 35 GB, and keeps 10 GB of dictionaries and scans.",
 )
 @click.option("--grid", default=100, show_default=True, help="Only 100 gives the documented figures.")
 @click.option("--data", type=click.Path(exists=True, path_type=Path), help="The folder of public data.")

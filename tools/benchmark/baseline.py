@@ -13,17 +13,21 @@ K = 40
 _ENTRIES = 333_227
 _PIXELS = 3600
 _QUERIES = 1000  # enough for BLAS to run at its full speed
+_RUNS = 3
 _ENTRIES_AT_ONCE = 16_384
 
 
 @functools.cache
 def numpy_rate() -> float:
-    """The patterns a second at which NumPy finds the best 40 of 333,227 entries of 3,600 values, in one large batch."""
+    """The patterns a second at which NumPy finds the best 40 of 333,227 entries of 3,600 values, in one large batch.
+
+    It is the best of three runs.
+    """
     rng = np.random.default_rng(0)
     block = rng.standard_normal((_ENTRIES_AT_ONCE, _PIXELS), np.float32)
     matrix = np.resize(block, (_ENTRIES, _PIXELS))
-    _, seconds = timed(numpy_search, matrix, rng.standard_normal((_QUERIES, _PIXELS), np.float32))
-    return _QUERIES / seconds
+    queries = rng.standard_normal((_QUERIES, _PIXELS), np.float32)
+    return _QUERIES / min(timed(numpy_search, matrix, queries)[1] for _ in range(_RUNS))
 
 
 def numpy_search(matrix: Array, queries: Array) -> Array:

@@ -4,32 +4,24 @@ import compileall
 import os
 import shutil
 import sys
-from pathlib import Path
 
 import numpy as np
 
-from indexsvc.arrays import Array, Shape, shape_text, size_text, spans
+from indexsvc.arrays import shape_text, size_text
 from indexsvc.dictionary.rings.cache import cached_rings
 from indexsvc_client import load_result
-from indexsvc_client.simulation import Microstructure, SimulatedScan
 from tests.oracles import ROOT
 from tools.benchmark.baseline import numpy_rate
+from tools.benchmark.maps import WHOLE_MAP, KnownScan, polycrystal
 from tools.benchmark.measuring import index_command, run_measured, serving
-from tools.benchmark.patterns import errors_deg
 from tools.benchmark.tables import Table
-from tools.benchmark.workload import specimen_and_detector
-from tools.benchmark.workspace import SQUARE_SHAPE, Workspace
+from tools.benchmark.workspace import Workspace
 
-_WHOLE_MAP = (384, 512)
 _TENTH_MAP = (121, 162)  # a tenth as many points
 _NINE_POINTS = (3, 3)
-_POINTS_A_GRAIN = 500
-_WRITTEN_AT_ONCE = 2000  # patterns
 _SHORT_RUNS = 3  # A short time is the least of this many.
 #: What a run with no pictures imports.
-_LIBRARIES = (
-    "click, faiss, filelock, gemmi, h5py, numba, numpy, rich.progress, scipy.linalg, scipy.ndimage, scipy.spatial"
-)
+_LIBRARIES = "click, filelock, gemmi, h5py, numba, numpy, rich.progress, scipy.linalg, scipy.ndimage"
 
 
 def run(work: Workspace) -> None:
@@ -41,8 +33,7 @@ def run(work: Workspace) -> None:
 
 
 def _start_up(work: Workspace) -> None:
-    scan, _ = _write_map(work, _NINE_POINTS)
-    command = index_command(scan)
+    command = index_command(polycrystal(work, _NINE_POINTS).path)
     cache = work.folder / "empty-cache"
     shutil.rmtree(cache, ignore_errors=True)
     table = Table("Nine patterns", "Seconds")
@@ -60,8 +51,8 @@ def _start_up(work: Workspace) -> None:
 def _maps(work: Workspace) -> None:
     table = Table("60×60", "Seconds", "Patterns/s", "× NumPy", "Median error, °", "Peak memory less the result")
 
-    def row(name: str, scan: Path, truth: Array, *flags: str, server: str | None = None) -> None:
-        cost = run_measured(*index_command(scan, server), *flags)
+    def row(name: str, scan: KnownScan, *flags: str, server: str | None = None) -> None:
+        cost = run_measured(*index_command(scan.path, server), *flags)
         result = load_result(work.folder / "result.h5")
         rate = len(result) / cost.seconds
         table.row(
@@ -69,32 +60,17 @@ def _maps(work: Workspace) -> None:
             f"{cost.seconds:.1f}",
             f"{rate:,.0f}",
             f"{rate / numpy_rate():.0f}",
-            f"{np.nanmedian(errors_deg(result, truth)):.3f}",
+            f"{np.median(scan.errors_deg(result)):.3f}",
             size_text(cost.private_bytes - sum(array.nbytes for array in result.arrays.values())),
         )
 
     table.row("NumPy", "", f"{numpy_rate():.0f}", 1, "", "")
-    tenth = _write_map(work, _TENTH_MAP)
-    run_measured(*index_command(tenth[0]))  # This compiles what only a map needs.
-    row("refined", *tenth)
-    whole = _write_map(work, _WHOLE_MAP)
-    row("refined", *whole)
-    row("`--no-refine`", *whole, "--no-refine")
+    tenth = polycrystal(work, _TENTH_MAP)
+    run_measured(*index_command(tenth.path))  # This compiles what only a map needs.
+    row("refined", tenth)
+    whole = polycrystal(work, WHOLE_MAP)
+    row("refined", whole)
+    row("`--no-refine`", whole, "--no-refine")
     with serving(cached_rings(work.nickel_master)) as (address, _):
-        row("refined, through a server", *whole, server=address)
-        row("`--no-refine`, through a server", *whole, "--no-refine", server=address)
-    whole[0].unlink()
-
-
-def _write_map(work: Workspace, map_shape: Shape) -> tuple[Path, Array]:
-    """The file of a polycrystal, and its true orientations."""
-    master, detector = specimen_and_detector(work, SQUARE_SHAPE)
-    grains = 2 + map_shape[0] * map_shape[1] // _POINTS_A_GRAIN
-    scan = SimulatedScan(master, detector, Microstructure(shape=map_shape, grains=grains))
-    path = work.folder / "scan.npy"
-    stack = np.lib.format.open_memmap(path, "w+", np.uint8, (*map_shape, *SQUARE_SHAPE))
-    patterns = stack.reshape(-1, *SQUARE_SHAPE)
-    for span in spans(len(patterns), _WRITTEN_AT_ONCE):
-        patterns[span] = scan.read(span.start, span.stop - span.start)
-    stack.flush()
-    return path, scan.orientations
+        row("refined, through a server", whole, server=address)
+        row("`--no-refine`, through a server", whole, "--no-refine", server=address)

@@ -3,22 +3,21 @@
 import numpy as np
 
 from indexsvc.arrays import Array, size_text
-from indexsvc.crystal import Phase, Site, Structure, misorientation_deg
+from indexsvc.crystal import Phase, Site, Structure
 from indexsvc.dictionary.rings.cache import cached_rings
 from indexsvc.forward import MasterPattern, load_master
 from indexsvc.forward.dynamical import MasterSettings, cached_master
 from indexsvc_client import Geometry, IndexResult, Settings, embed_phases, index_scan, load_result
 from tools.benchmark.baseline import numpy_rate
+from tools.benchmark.maps import ROCK, rock, rock_flags
 from tools.benchmark.measuring import INDEXSVC, PC_FLAGS, run_measured, timed
+from tools.benchmark.patterns import errors_deg
 from tools.benchmark.tables import Table
 from tools.benchmark.workload import random_frames
 from tools.benchmark.workspace import NICKEL_DETECTOR, NICKEL_PC, Workspace
 
 _GIVEN = Settings(refine=True, geometry=Geometry(fit=False, pc=NICKEL_PC), audit=0)
 _PATTERNS = 8000
-_ROCK = ("ferrite", "titanium-alpha", "quartz", "forsterite", "cementite")
-_ROCK_MAP = (100, 200)
-_ROCK_SIGNAL = 0.4
 
 #: Two made-up oxides. The library has no phase of so low a symmetry.
 _LOW_SYMMETRIES = (
@@ -42,15 +41,6 @@ def run(work: Workspace) -> None:
         _nothing_to_match(work)
 
 
-def _right(result: IndexResult, phase: Array, truth: Array) -> str:
-    """The percentage of points that have the right phase, and an orientation within 1°."""
-    right = np.zeros(len(truth), bool)
-    for number, crystal in enumerate(result.phases):
-        own = (phase == number) & (result.phase == number)
-        right[own] = misorientation_deg(result.orientations[own], truth[own], crystal.symmetry) < 1
-    return f"{right.mean():.1%}"
-
-
 def _index(masters: list[MasterPattern], frames: Array) -> tuple[IndexResult, list[str]]:
     """The result of `index_scan` with the geometry given, and the cells of its speed."""
     with embed_phases(masters, device="cpu") as searcher:
@@ -69,30 +59,23 @@ def _symmetries(work: Workspace) -> None:
         result, speed = _index([master], frames)
         dictionary = cached_rings(master)
         sizes = f"{dictionary.description.entries:,}", size_text(dictionary.size_bytes)
-        table.row(name, *sizes, *speed, _right(result, np.zeros(len(truth)), truth))
+        table.row(name, *sizes, *speed, f"{np.mean(errors_deg(result, truth) < 1):.1%}")
 
 
 def _rock(work: Workspace) -> None:
     """The whole command, with the first one, three and five phases of the rock."""
     assert work.data is not None
     table = Table("Phases, signal 0.4", "Entries", "Seconds", "× NumPy", "Peak resident memory", "Right")
-    scan = work.folder / "scan.npy"
     out = work.folder / "result.h5"
-    points = _ROCK_MAP[0] * _ROCK_MAP[1]
     for count in (1, 3, 5):
-        masters = [work.library_master(name) for name in _ROCK[:count]]
-        phase = np.random.default_rng(0).integers(count, size=points)
-        frames = np.empty((points, *NICKEL_DETECTOR.shape), np.uint8)
-        truth = np.empty((points, 4))
-        for number, master in enumerate(masters):
-            own = phase == number
-            frames[own], truth[own] = random_frames(master, NICKEL_DETECTOR, int(own.sum()), _ROCK_SIGNAL, seed=number)
-        np.save(scan, frames.reshape(*_ROCK_MAP, *NICKEL_DETECTOR.shape))
-        entries = sum(cached_rings(master).description.entries for master in masters)
-        phases = [f"--phase={work.data}/masters/{name}.sht" for name in _ROCK[:count]]
-        cost = run_measured(*INDEXSVC, "index", scan, *phases, *PC_FLAGS, "--out", out, "--no-pictures")
-        speed = f"{cost.seconds:.1f}", f"{points / cost.seconds / numpy_rate():.0f}"
-        table.row(count, f"{entries:,}", *speed, size_text(cost.resident_bytes), _right(load_result(out), phase, truth))
+        scan = rock(work, count)
+        entries = sum(cached_rings(work.library_master(name)).description.entries for name in ROCK[:count])
+        command = *INDEXSVC, "index", scan.path, *rock_flags(work, count), *PC_FLAGS, "--out", out, "--no-pictures"
+        run_measured(*command)  # The first run with these phases finds their variants.
+        cost = run_measured(*command)
+        speed = f"{cost.seconds:.1f}", f"{len(scan.phase) / cost.seconds / numpy_rate():.0f}"
+        right = np.mean(scan.errors_deg(load_result(out)) < 1)
+        table.row(count, f"{entries:,}", *speed, size_text(cost.resident_bytes), f"{right:.1%}")
 
 
 def _nothing_to_match(work: Workspace) -> None:

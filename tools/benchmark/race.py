@@ -1,142 +1,117 @@
-"""indexsvc, PyEBSDIndex and kikuchipy on the same patterns, from weak to clean. It draws two plots."""
+"""indexsvc, de-ebsd, PyEBSDIndex and kikuchipy on the same patterns, simulated and real. It draws two plots."""
 
 import functools
-import itertools
-import multiprocessing
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
-import kikuchipy
-import numba
 import numpy as np
 from matplotlib.figure import Figure
-from orix.crystal_map import CrystalMap
-from orix.quaternion import Rotation
-from pyebsdindex.ebsd_index import EBSDIndexer
 
 from indexsvc.arrays import Array
-from indexsvc.compiled import thread_count
-from indexsvc.crystal import misorientation_deg
-from indexsvc_client import Geometry, Settings, embed_phases, index_scan, prepare_patterns
+from indexsvc.crystal import load_structure, misorientation_deg
+from indexsvc.forward import Detector, circular_mask, load_master
+from indexsvc.forward.dynamical import MasterSettings, cached_master
+from indexsvc_client.preprocess.binning import bin_patterns
 from indexsvc_client.simulation import random_orientations
 from tests.oracles import kikuchipy_binned
-from tools.benchmark.measuring import timed
+from tests.real_map import superalloy, with_shot_noise
+from tools.benchmark import indexers
+from tools.benchmark.indexers import Course
 from tools.benchmark.patterns import noisy_frames
-from tools.benchmark.tables import Table, silenced
-from tools.benchmark.workspace import NICKEL_DETECTOR, NICKEL_PC, SQUARE_SHAPE, Workspace
+from tools.benchmark.tables import Table
+from tools.benchmark.workspace import NICKEL_DETECTOR, SQUARE_SHAPE, Workspace
 
-_SIGNALS = (0.1, 0.15, 0.2, 0.3, 0.5, 0.7, 1.0)
+_SIGNALS = (0.1, 0.15, 0.2, 0.3, 0.5, 1.0)
 _DISTINCT = 500  # clean patterns
-_COPIES = 8  # Each is given this many different noises.
-_KIKUCHIPY_PATTERNS = 150  # at each signal
-_HOUGH_PATTERNS = 1500
-_TUNING_PATTERNS = 150
+_COPIES = 24  # Each is given this many different noises.
+#: The real patterns get noise of this many times the root of each grey level, after binning.
+_ADDED_NOISES = (3, 2, 1, 0)
+_REAL_PATTERNS = 12_000
+_REAL_DETECTOR = Detector(SQUARE_SHAPE, (0.505, 0.33, 0.63))
+_REAL_KV = 30.0
 _RIGHT_DEG = 2.0
-#: PyEBSDIndex gets, at each signal, the combination of these that indexes the most rightly; at a tie, the quicker.
-_HOUGH_SETTINGS = {"nRho": (60, 90), "tSigma": (1.0, 2.0), "rSigma": (1.2, 2.0)}
+_INDEXERS = {
+    "indexsvc": indexers.indexsvc,
+    "indexsvc, rejecting none": functools.partial(indexers.indexsvc, min_significance=0),
+    "de-ebsd": indexers.de_ebsd,
+    "PyEBSDIndex": indexers.pyebsdindex,
+    "kikuchipy": indexers.kikuchipy_dictionary,
+}
 
-#: An indexer's quaternions (n, 4) for the first n patterns of each signal, and its patterns a second at each.
-_Outcome = tuple[list[Array], list[float]]
+
+class _Curves(NamedTuple):
+    """One panel of each plot: the levels and their axis's label, and each indexer's rates and percentages right."""
+
+    levels: tuple[float, ...]
+    label: str
+    rates: dict[str, list[float]]
+    right: dict[str, list[float]]
 
 
 def run(work: Workspace) -> None:
-    """Print the suite's table, and write `speed.png` and `accuracy.png` into the work folder."""
+    """Print the suite's tables, and write `speed.png` and `accuracy.png` into the work folder."""
+    panels = [_race(*_simulated(work), _SIGNALS, "Signal of simulated patterns")]
+    if work.data:
+        panels.append(_race(*_real(work), _ADDED_NOISES, "Noise added to real patterns"))
+    _plot(panels, "rates", "Patterns a second, on two cores", "log", work.folder / "speed.png")
+    _plot(panels, "right", f"Within {_RIGHT_DEG:g}°, %", "linear", work.folder / "accuracy.png")
+
+
+def _errors_deg(course: Course, truth: Array, found: Array) -> Array:
+    return misorientation_deg(found, truth[: len(found)], course.master.phase.symmetry)
+
+
+def _judged_by(course: Course, truth: Array) -> tuple[Course, Array]:
+    return replace(course, is_right=lambda found: _errors_deg(course, truth, found) < _RIGHT_DEG), truth
+
+
+def _simulated(work: Workspace) -> tuple[Course, Array]:
     master = work.nickel_master
     truth = np.tile(random_orientations(_DISTINCT, np.random.default_rng(0)), (_COPIES, 1))
     clean = np.tile(kikuchipy_binned(master, NICKEL_DETECTOR, truth[:_DISTINCT]), (_COPIES, 1, 1))
-    frames = [noisy_frames(clean, signal) for signal in _SIGNALS]
+    levels = [noisy_frames(clean, signal) for signal in _SIGNALS]
+    mask = np.ones(SQUARE_SHAPE, bool)
+    return _judged_by(Course(master, NICKEL_DETECTOR, mask, levels, np.isfinite, work.dictionary().path), truth)
 
-    def errors_deg(found: Array) -> Array:
-        return misorientation_deg(found, truth[: len(found)], master.phase.symmetry)
 
-    outcomes = {
-        "indexsvc": _indexsvc(work, frames),
-        "indexsvc, rejecting none": _indexsvc(work, frames, min_significance=0),
-        "PyEBSDIndex": _pyebsdindex(frames, errors_deg),
-        "kikuchipy": _kikuchipy(work, frames),
-    }
-    table = Table("Indexer", "Signal", "Patterns/s", f"Within {_RIGHT_DEG:g}°", "Wrong", "Their median error, °")
-    right: dict[str, list[float]] = {name: [] for name in outcomes}
-    for name, outcome in outcomes.items():
-        for signal, found, rate in zip(_SIGNALS, *outcome, strict=True):
-            errors = errors_deg(found)
+def _real(work: Workspace) -> tuple[Course, Array]:
+    """Real patterns have no true orientations. Ours for the patterns as they are stand in, which the peers check."""
+    assert work.data is not None
+    whole = superalloy(work.data / "real/superalloy").reshape(-1, 120, 120)
+    frames = bin_patterns(np.random.default_rng(0).permutation(whole)[:_REAL_PATTERNS], SQUARE_SHAPE)
+    master = load_master(cached_master(load_structure("Ni"), MasterSettings(voltage_kv=_REAL_KV)))
+    levels = [with_shot_noise(frames, scale) for scale in _ADDED_NOISES]
+    mask = circular_mask(SQUARE_SHAPE)
+    course = Course(master, _REAL_DETECTOR, mask, levels, np.isfinite, work.folder / "superalloy-fixed")
+    ((reference, _),) = indexers.indexsvc(replace(course, levels=levels[-1:]), min_significance=0)
+    return _judged_by(course, reference)
+
+
+def _race(course: Course, truth: Array, levels: tuple[float, ...], label: str) -> _Curves:
+    table = Table("Indexer", label, "Patterns/s", f"Within {_RIGHT_DEG:g}°", "Wrong", "Their median error, °")
+    curves = _Curves(levels, label, {name: [] for name in _INDEXERS}, {name: [] for name in _INDEXERS})
+    for name, indexer in _INDEXERS.items():
+        for level, (found, rate) in zip(levels, indexer(course), strict=True):  # type: ignore[operator]
+            errors = _errors_deg(course, truth, found)
             near = errors[errors < _RIGHT_DEG]
-            right[name].append(100 * len(near) / len(errors))
             wrong = np.mean(errors >= _RIGHT_DEG)  # A pattern that is not indexed is neither right nor wrong.
             median = f"{np.median(near):.2f}" if len(near) else ""
-            table.row(name, signal, f"{rate:,.0f}", f"{right[name][-1]:.1f}%", f"{wrong:.1%}", median)
-    speeds = {name: rates for name, (_, rates) in outcomes.items()}
-    _plot(speeds, "Patterns a second, on two cores", "log", work.folder / "speed.png")
-    _plot(right, f"Within {_RIGHT_DEG:g}° of the truth, %", "linear", work.folder / "accuracy.png")
+            table.row(name, level, f"{rate:,.0f}", f"{len(near) / len(errors):.1%}", f"{wrong:.1%}", median)
+            curves.rates[name].append(rate)
+            curves.right[name].append(100 * len(near) / len(errors))
+    return curves
 
 
-def _indexsvc(work: Workspace, frames: list[Array], min_significance: float | None = None) -> _Outcome:
-    given = Settings(refine=True, min_significance=min_significance, geometry=Geometry(fit=False, pc=NICKEL_PC))
-    with embed_phases(work.nickel_master, device="cpu") as searcher:
-        index_scan(frames[1][:64], searcher, given)
-        runs = [timed(index_scan, own, searcher, given) for own in frames]
-    return [result.orientations for result, _ in runs], [len(result) / seconds for result, seconds in runs]
-
-
-def _pyebsdindex(frames: list[Array], errors_deg: Callable[[Array], Array]) -> _Outcome:
-    """Time PyEBSDIndex, with a process on each core. Removing the background and tuning are not timed."""
-    choices = list(itertools.product(*_HOUGH_SETTINGS.values()))
-    runs = []
-    with ProcessPoolExecutor(thread_count(), multiprocessing.get_context("spawn")) as pool:
-
-        def index_all(choice: tuple[float, ...], patterns: Array) -> Array:
-            parts = np.array_split(patterns, thread_count())
-            return np.concatenate(list(pool.map(_hough, itertools.repeat(choice), parts)))
-
-        for own in frames:
-            flat = (own / own.mean(axis=0)).astype(np.float32)
-            merits = [np.sum(errors_deg(index_all(choice, flat[:_TUNING_PATTERNS])) < _RIGHT_DEG) for choice in choices]
-            runs.append(timed(index_all, choices[np.argmax(merits)], flat[:_HOUGH_PATTERNS]))
-    return [found for found, _ in runs], [len(found) / seconds for found, seconds in runs]
-
-
-def _hough(choice: tuple[float, ...], patterns: Array) -> Array:
-    with silenced():
-        found = _hough_indexer(choice).index_pats(patterns)[0][-1]
-    return np.where(found["phase"][:, None] >= 0, found["quat"], np.nan)
-
-
-@functools.cache
-def _hough_indexer(choice: tuple[float, ...]) -> EBSDIndexer:
-    numba.set_num_threads(1)
-    return EBSDIndexer(
-        phaselist=["FCC"],
-        vendor="KIKUCHIPY",
-        PC=NICKEL_PC,
-        sampleTilt=NICKEL_DETECTOR.sample_tilt_deg,
-        camElev=NICKEL_DETECTOR.camera_tilt_deg,
-        patDim=SQUARE_SHAPE,
-        useCPU=True,
-        **dict(zip(_HOUGH_SETTINGS, choice, strict=True)),
-    )
-
-
-def _kikuchipy(work: Workspace, frames: list[Array]) -> _Outcome:
-    """Time kikuchipy on our fixed dictionary and our prepared patterns, all in one batch, which suits it best."""
-    dictionary = work.dictionary()
-    entries = kikuchipy.signals.EBSD(dictionary.compensated(slice(None)).reshape(-1, *SQUARE_SHAPE))
-    entries.xmap = CrystalMap(Rotation(np.array(dictionary.orientations)), x=np.arange(len(entries.data)))
-    queries = prepare_patterns(np.concatenate([own[:_KIKUCHIPY_PATTERNS] for own in frames]), dictionary.description)
-    signal = kikuchipy.signals.EBSD(queries.astype(np.float32))
-    with silenced():
-        found, seconds = timed(signal.dictionary_indexing, entries, keep_n=1, n_per_iteration=20_000)
-    best = dictionary.orientations[found.simulation_indices.ravel()]
-    return np.split(best, len(frames)), [len(best) / seconds] * len(frames)
-
-
-def _plot(curves: dict[str, list[float]], label: str, scale: str, path: Path) -> None:
-    figure = Figure(figsize=(5.2, 3.6), layout="constrained")
-    axes = figure.add_subplot(xlabel="Signal", ylabel=label, xscale="log", yscale=scale)
-    for (name, values), marker in zip(curves.items(), "oxs^", strict=True):
-        axes.plot(_SIGNALS, values, marker=marker, label=name)
-    axes.set_xticks(_SIGNALS, [f"{signal:g}" for signal in _SIGNALS])
-    axes.set_xticks([], minor=True)
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=2)
+def _plot(panels: list[_Curves], kind: str, label: str, scale: str, path: Path) -> None:
+    figure = Figure(figsize=(7.6, 3.6), layout="constrained")
+    every_axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for axes, panel in zip(every_axes, panels, strict=True):
+        for (name, values), marker in zip(getattr(panel, kind).items(), "oxDs^", strict=True):
+            axes.plot(values, marker=marker, label=name)
+        axes.set(xlabel=panel.label, yscale=scale)
+        axes.set_xticks(range(len(panel.levels)), [f"{level:g}" for level in panel.levels])
+        axes.grid(alpha=0.3)
+    every_axes[0].set_ylabel(label)
+    figure.legend(*every_axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(path, dpi=100)

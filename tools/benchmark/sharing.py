@@ -17,11 +17,11 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.dictionary import Dictionary
 from indexsvc.dictionary.rings.cache import cached_rings
-from indexsvc_client import connect
+from indexsvc_client import connect, prepare_patterns
 from tools.benchmark.measuring import serving
 from tools.benchmark.tables import Table
-from tools.benchmark.workload import ring_queries
-from tools.benchmark.workspace import Workspace
+from tools.benchmark.workload import random_frames, ring_queries, specimen_and_detector
+from tools.benchmark.workspace import SQUARE_SHAPE, Workspace
 
 _QUERIES = 16_384  # the prepared patterns that all the clients draw from
 _CLIENT_OFFSET = 1024  # Each client starts this many queries after the one before.
@@ -45,14 +45,21 @@ def run(work: Workspace) -> None:
     queries_file = work.folder / "queries.npy"
     np.save(queries_file, ring_queries(work, _QUERIES))
 
-    pool = ProcessPoolExecutor(_CLIENTS, multiprocessing.get_context("spawn"))
-    with serving(dictionary) as (address, _), pool:
-        bulk_rate = _small_calls(pool, address, queries_file)
-        _live_stream(pool, address, queries_file, bulk_rate / 3)
+    fixed = work.dictionary()
+    fixed_file = work.folder / "fixed-queries.npy"
+    frames, _ = random_frames(*specimen_and_detector(work, SQUARE_SHAPE), _QUERIES, 0.5)
+    np.save(fixed_file, prepare_patterns(frames, fixed.description))
+
+    with ProcessPoolExecutor(_CLIENTS, multiprocessing.get_context("spawn")) as pool:
+        with serving(dictionary) as (address, _):
+            bulk_rate = _small_calls(pool, address, queries_file, "Rings", _WARM_UP_S)
+            _live_stream(pool, address, queries_file, bulk_rate / 3)
+        with serving(fixed) as (address, _):
+            _small_calls(pool, address, fixed_file, "Fixed", _ROUND_S)
     _long_stream(dictionary, queries_file)
 
 
-def _small_calls(pool: Executor, address: str, queries_file: Path) -> float:
+def _small_calls(pool: Executor, address: str, queries_file: Path, kind: str, warm_up_s: float) -> float:
     """Compare many clients that make small calls with one that makes large ones. Gives the rate of that one."""
 
     def rates(clients: int, size: int, seconds: float) -> list[float]:
@@ -63,12 +70,14 @@ def _small_calls(pool: Executor, address: str, queries_file: Path) -> float:
         ]
         return [job.result() for job in jobs]
 
-    rates(_CLIENTS, _SMALL_CALLS[0], _WARM_UP_S)
+    rates(_CLIENTS, _SMALL_CALLS[0], warm_up_s)
     loads = [(1, _BULK_CALL), *((_CLIENTS, size) for size in _SMALL_CALLS)]
     rounds = [[rates(*load, _ROUND_S) for load in loads] for _ in range(_ROUNDS)]
     totals = np.median([[sum(own) for own in each] for each in rounds], axis=0)
 
-    table = Table("Clients", "Patterns a call", "Patterns/s", "Fraction of bulk", "Slowest client over quickest")
+    table = Table(
+        f"{kind}: clients", "Patterns a call", "Patterns/s", "Fraction of bulk", "Slowest client over quickest"
+    )
     for (clients, size), total, last in zip(loads, totals, rounds[-1], strict=True):
         table.row(clients, f"{size:,}", f"{total:,.0f}", f"{total / totals[0]:.0%}", f"{min(last) / max(last):.2f}")
     return float(totals[0])

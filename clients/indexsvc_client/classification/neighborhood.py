@@ -10,6 +10,9 @@ from indexsvc.compiled import for_spans, kernel
 from indexsvc.errors import InputError
 from indexsvc_client.grid.map_grid import MapGrid
 
+#: The size of the table in which a point's matches are looked up. It is a power of two.
+_SLOTS = 1 << 14
+
 
 class Overlaps(NamedTuple):
     """The fraction of its best matches that each point has in common with the adjacent points.
@@ -102,21 +105,32 @@ def overlaps(neighbor_ids: Array, neighbours: Array, usable: Array, points: Arra
 @kernel
 def _count_overlaps(ids: Array, usable: Array, points: Array, neighbours: Array, mean: Array, lowest: Array) -> None:
     k = ids.shape[1]
+    slots = np.full(_SLOTS, -1, np.int32)  # A point's own IDs, each at its lowest bits.
+    spare = np.empty(k, np.int32)
     for n in range(len(points)):
         own = ids[points[n]]
+        crowded = 0  # Those that find their slot taken are compared one by one.
+        for entry in own:
+            if entry >= 0 and slots[entry & (_SLOTS - 1)] < 0:
+                slots[entry & (_SLOTS - 1)] = entry
+            elif entry >= 0:
+                spare[crowded] = entry
+                crowded += 1
         total = 0
         compared = 0
         fewest = k
         for other in neighbours[n]:
             if other >= 0 and usable[other] and usable[points[n]]:
-                theirs = ids[other]
-                in_common = np.int32(0)
-                for entry in own:
-                    if entry >= 0:
-                        for j in range(k):
-                            in_common = np.int32(in_common + (theirs[j] == entry))
-                total += int(in_common)
+                in_common = 0
+                for entry in ids[other]:
+                    in_common += (slots[entry & (_SLOTS - 1)] == entry) & (entry >= 0)
+                for j in range(crowded):
+                    for entry in ids[other]:
+                        in_common += spare[j] == entry
+                total += in_common
                 compared += 1
-                fewest = min(fewest, int(in_common))
+                fewest = min(fewest, in_common)
+        for entry in own:
+            slots[entry & (_SLOTS - 1)] = -1
         mean[n] = total / (compared * k) if compared else np.nan
         lowest[n] = fewest / k if compared else np.nan

@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
 
 from indexsvc.dictionary.rings.joining import JOINER
 from indexsvc.errors import DictionaryChangedError, InputError, UnavailableError
@@ -13,10 +14,12 @@ from indexsvc.wire import messages
 from indexsvc.wire.limits import Limits
 from indexsvc.wire.transport import DEFAULT_ADDRESS, Address
 from indexsvc.wire.v1 import index_pb2 as pb
-from indexsvc_client.connection.link import Link
 from indexsvc_client.connection.ordered import ordered_map
 from indexsvc_client.connection.remote import Client
 from indexsvc_client.connection.replicas import MAX_REPLICAS
+
+if TYPE_CHECKING:
+    from indexsvc_client.connection.link import Link
 
 _log = logging.getLogger(__name__)
 
@@ -76,6 +79,8 @@ def connect(
     if dictionary is not None and not isinstance(dictionary, str):
         dictionary = JOINER.join(dictionary)
     addresses = distinct_addresses(address)
+    from indexsvc_client.connection.link import Link  # gRPC is slow to import.
+
     link_to = functools.partial(Link, token=token, tls=tls, insecure=insecure, patience_s=patience_s)
     if len(addresses) == 1:
         return _connect_to_one(link_to(addresses), dictionary, timeout_s)
@@ -91,7 +96,7 @@ def distinct_addresses(address: str | Sequence[str]) -> list[Address]:
     return addresses
 
 
-def _connect_to_one(link: Link, dictionary: str | None, timeout_s: float) -> Client:
+def _connect_to_one(link: "Link", dictionary: str | None, timeout_s: float) -> Client:
     """A client of one server. The link is closed if this fails."""
     try:
         request = pb.ListDictionariesRequest()
@@ -115,7 +120,7 @@ class _Replica:
 
 
 def _connect_to_replicas(
-    addresses: list[Address], link_to: Callable[[list[Address]], Link], dictionary: str | None, timeout_s: float
+    addresses: list[Address], link_to: Callable[[list[Address]], "Link"], dictionary: str | None, timeout_s: float
 ) -> Client:
     """A client of all the replicas, once those that answer are known to serve the same dictionary.
 

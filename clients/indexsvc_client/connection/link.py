@@ -17,14 +17,12 @@ from indexsvc.wire.v1.index_pb2_grpc import IndexStub
 from indexsvc_client.connection.failed_calls import LOST, translate_error
 from indexsvc_client.connection.proxies import proxy_advice, uses_proxy
 from indexsvc_client.connection.replicas import balanced_target
+from indexsvc_client.connection.searcher import OUTAGE
 from indexsvc_client.connection.streams import StreamPool
 
 _log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-
-#: An attribute of two log records: True in the warning that a server is lost, and False in the one that it is back.
-OUTAGE = "outage"
 
 _FIRST_PAUSE_S = 0.01  # The pause before a call is first repeated. It doubles each time.
 _LONGEST_PAUSE_S = 0.5

@@ -4,7 +4,7 @@ import functools
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,9 +22,11 @@ from indexsvc.wire import messages
 from indexsvc.wire.crystals import phase_request
 from indexsvc.wire.limits import FLOAT32_BYTES, Limits, entries_per_answer
 from indexsvc.wire.v1 import index_pb2 as pb
-from indexsvc_client.connection.link import Link
 from indexsvc_client.connection.ordered import ordered_map
 from indexsvc_client.connection.searcher import Searcher
+
+if TYPE_CHECKING:
+    from indexsvc_client.connection.link import Link
 
 _MAX_REQUEST_PATTERNS = 512  # A larger batch is split into several requests, even if the server would accept it whole.
 _PREPARING_POLL_S = 0.5  # How often the server is asked after a phase that it is building.
@@ -52,7 +54,7 @@ class Client(Searcher):
         in_flight: How many requests it sends at once for a large batch: three for each replica.
     """
 
-    def __init__(self, link: Link, dictionary: str, limits: Limits) -> None:
+    def __init__(self, link: "Link", dictionary: str, limits: Limits) -> None:
         self._link = link
         self._name = dictionary
         self.limits = limits

@@ -10,6 +10,9 @@ from indexsvc.dictionary import Description
 from indexsvc.forward import MasterPattern
 from indexsvc.search import Hits, SearchOptions
 
+#: An attribute of two log records: True in the warning that a server is lost, and False in the one that it is back.
+OUTAGE = "outage"
+
 
 class Searcher(ABC):
     """Searches one dictionary. `embed` gives one that works in this process, and `connect` one that uses a server.

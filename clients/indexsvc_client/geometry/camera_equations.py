@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,13 @@ import numpy as np
 from indexsvc.arrays import Array
 from indexsvc.compiled import for_spans
 from indexsvc.crystal.rotations import quaternions_from_vectors
-from indexsvc.forward import Detector, MasterPattern, Projector
+from indexsvc.forward import Detector, MasterPattern
 from indexsvc.forward.bands import Bands
-from indexsvc.forward.gradients import tabulate
-from indexsvc.forward.lambert import sphere_directions
-from indexsvc.forward.projection import sample_hemispheres
+from indexsvc.forward.gradients import on_sphere, tabulate
+from indexsvc.forward.projection import sample_hemispheres, weighted_projection
 from indexsvc_client.camera import Camera, ScreenMaps, displacements, toned, with_blur
-from indexsvc_client.geometry.joint_fit import Level, highpassed
+from indexsvc_client.geometry.joint_fit import Level
+from indexsvc_client.preprocess.highpass import highpassed
 
 #: The places of a pattern's unknowns. The blur is its whole σ², in degrees², and the band width is a logarithm.
 CENTRE = slice(0, 3)
@@ -60,8 +61,13 @@ class BandTables(NamedTuple):
     @classmethod
     def of(cls, master: MasterPattern, blur: float, tone: float, width: float) -> "BandTables":
         """Tabulate a master pattern for these values of `BLUR`, `TONE` and `WIDTH`."""
-        directions = sphere_directions(_TABLE_SIDE)
-        plain = sample_hemispheres(master.hemispheres, directions)
+
+        def on_table(pattern: MasterPattern) -> Array:
+            if pattern.hemispheres.shape[1] == _TABLE_SIDE:
+                return pattern.hemispheres
+            return on_sphere(master, _TABLE_SIDE, partial(sample_hemispheres, pattern.hemispheres))
+
+        plain = on_table(master)
         mean, deviation = plain.mean(), plain.std()
 
         def widened(width: float) -> Array:
@@ -70,19 +76,17 @@ class BandTables(NamedTuple):
 
         def smoothed(image: Array, sigma_deg: float) -> Array:
             if sigma_deg > _ROUGH_BLUR_DEG and image.any():
-                return sample_hemispheres(
-                    with_blur(replace(master, hemispheres=image), sigma_deg).hemispheres, directions
-                )
+                return on_table(with_blur(replace(master, hemispheres=image), sigma_deg))
             if not image.any():
                 return image
             rotations = quaternions_from_vectors(np.radians(sigma_deg) * 3**0.5 * np.vstack([np.eye(3), -np.eye(3)]))
-            project = Projector(replace(master, hemispheres=image, energies=None), directions)
-            return project(rotations).mean(axis=0).reshape(image.shape)
+            project = partial(weighted_projection, image, orientations=rotations, weights=np.full(6, 1 / 6))
+            return on_sphere(master, _TABLE_SIDE, project)
 
         sigma_deg = math.sqrt(max(blur - TABLE_BLUR_DEG**2, 0))
         bands = widened(width)
         sharp = replace(master, hemispheres=toned(bands, tone), energies=None)
-        smooth = sample_hemispheres(with_blur(sharp, sigma_deg).hemispheres, directions)
+        smooth = on_table(with_blur(sharp, sigma_deg))
         by_blur = (smoothed(smooth, _BLUR_STEP_DEG) - smooth) / (_BLUR_STEP_DEG**2 + TABLE_BLUR_DEG**2 / 2)
         by_tone = (toned(bands, tone + _TONE_STEP) - sharp.hemispheres) / _TONE_STEP
         by_width = (widened(width + _WIDTH_STEP) - bands) / _WIDTH_STEP

@@ -50,6 +50,9 @@ _LOWEST = np.array([TABLE_BLUR_DEG**2, -0.9, -0.6])
 _HIGHEST = np.array([9.0, 0.3, 0.7])
 #: The optics count as blurring if the whole blur is this many times a pixel's own.
 _LEAST_BLUR = 1.25
+#: Patterns are sharp below the first of these fractions of a pixel's own σ², and are not above the second.
+_SHARP_BLUR = 0.3
+_SMOOTH_BLUR = 0.5
 #: A pattern is left out if it would move the centre this many times as far as most, as one of two grains does.
 _OUTLIER_SHIFT = 3.0
 _FEWEST_FOR_OUTLIERS = 12
@@ -199,6 +202,7 @@ class CameraFitter:
             _camera_of(wanted[0], pixel_blur_deg),
             kv=self._masters[0].voltage_kv,
             screen=screen and Screen.of(screen, noise),
+            sharp=_is_sharp(pool, solution, usual[BLUR], pixel_blur_deg),
         )
         to_sample = matrices_from_quaternions(orientations[kept]).swapaxes(1, 2)
         coupling = (to_sample @ equations.coupling[kept]).mean(axis=0)
@@ -233,6 +237,15 @@ def _camera_of(unknowns: Array, pixel_blur_deg: float) -> Camera:
         tone=round(float(unknowns[TONE]), 3),
         band_width=round(math.exp(unknowns[WIDTH]), 3),
     )
+
+
+def _is_sharp(pool: Pool, solution: Solution, usual_blur: float, pixel_blur_deg: float) -> bool | None:
+    """`Camera.sharp`, from the blur that fits best, whether or not the camera has taken it."""
+    place = TERMS + BLUR
+    with_blur = pool.solve(solution.free | (np.arange(len(solution.free)) == place))
+    fraction = (usual_blur + with_blur.values[place]) / pixel_blur_deg**2
+    error = 2 * math.sqrt(with_blur.covariance[place, place]) / pixel_blur_deg**2
+    return True if fraction + error < _SHARP_BLUR else False if fraction - error > _SMOOTH_BLUR else None
 
 
 class _Stretch:

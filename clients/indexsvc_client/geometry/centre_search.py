@@ -11,7 +11,13 @@ from indexsvc.forward import Detector, MasterPattern
 from indexsvc.forward.detector import PatternCentre
 from indexsvc.forward.gradients import blurred, gradient_table, tabulate
 from indexsvc.progress import Progress
-from indexsvc_client.geometry.coarse_search import BLUR_DEG, CoarseMatches, CoarseSearch, trial_centres
+from indexsvc_client.geometry.coarse_search import (
+    BLUR_DEG,
+    CoarseMatches,
+    CoarseSearch,
+    likeliest_centres,
+    trial_centres,
+)
 from indexsvc_client.geometry.joint_fit import Fit, Level, binned_detector, fit_jointly
 from indexsvc_client.geometry.sample import PatternSample
 from indexsvc_client.orientation.refinement import PIXEL_BLUR
@@ -24,6 +30,8 @@ _MOST_FINALISTS = 60
 _FINE_BLURS_PX = (2 * PIXEL_BLUR, PIXEL_BLUR, 0)
 #: One fit is clearly better than another at this ratio of their qualities. Two fits to noise are about equal.
 _CLEARLY_BETTER = 2
+#: Coarse matches are clear from this median significance. Chance gives about 4.
+_CLEAR_SIGNIFICANCE = 6.0
 #: Two quaternions with this dot product are one rotation.
 _SAME_ROTATION = 0.999
 
@@ -69,6 +77,15 @@ class CentreSearch:
         found = zip(detectors, self._search(detectors, progress), strict=True)
         trials = (Trial(detector, *matches) for detector, matches in found)
         return [list(itertools.islice(trials, len(group))) for group in groups]
+
+    def quick_fit(self, tilts: Detector, progress: Progress) -> Fit | None:
+        """A rough fit from the usual centres on the screen's middle line, if the patterns match clearly at one."""
+        detectors = [replace(tilts, pc=centre) for centre in likeliest_centres()]
+        found = zip(detectors, self._search(detectors, progress), strict=True)
+        best = max((Trial(detector, *matches) for detector, matches in found), key=lambda trial: trial.strength)
+        if np.median(best.matches.significance) < _CLEAR_SIGNIFICANCE:
+            return None
+        return self._best_start([best])
 
     def fit(self, groups: list[list[Trial]]) -> tuple[Fit, Level]:
         """Fit each list of trials to the end. Return the best fit, and the patterns at the size that it has fitted.

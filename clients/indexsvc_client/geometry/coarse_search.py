@@ -53,6 +53,11 @@ def trial_centres(guess: tuple[float, float, float] | None) -> list[tuple[float,
     return [(x + dx, y + dy, z * _GUESS_Z_FACTOR**step) for dx, dy in offsets for step in range(-2, 3)]
 
 
+def likeliest_centres() -> list[tuple[float, float, float]]:
+    """The sixth of the usual centres among which most cameras have theirs."""
+    return list(itertools.product(_USUAL_X[1:2], _USUAL_Y[:4], _USUAL_Z[1:11]))
+
+
 class CoarseMatches(NamedTuple):
     """The best orientation (n, 4) of each pattern, and its significance (n,): its score over the spread of all."""
 

@@ -74,6 +74,9 @@ def _from_every_start(fitter: SampleFitter, stated: ScanGeometry, progress: Prog
     negatives, further = [], []
     for master in fitter.tables.masters:
         search = CentreSearch(master, sample)
+        quick = search.quick_fit(stated.detector, progress)
+        if quick and (fit := fitter(quick.detector)) and is_beyond_doubt(fit):
+            return [*fits, fit]
         trials = search.try_centres(stated.detector, None, progress)
         progress("Fitting the geometry", 0, 0)
         if fit := fitter(search.rough_fit(trials[0]).detector):

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from indexsvc.arrays import Array, Shape, unit
 from indexsvc.compiled import for_spans, kernel
@@ -18,11 +17,10 @@ from indexsvc.crystal.rotations import multiply, quaternions_from_vectors
 from indexsvc.forward import Detector
 from indexsvc.forward.projection import project_with_slopes
 from indexsvc_client.camera import IDEAL, Camera, seen_points
+from indexsvc_client.preprocess.highpass import highpassed
 
 #: The σ of the high-pass filter, as a fraction of the pattern's shorter side.
 _HIGHPASS_FRACTION = 1 / 12
-#: The high-pass filter is cut off at this many σ.
-_HIGHPASS_TRUNCATE = 2.5
 #: The least fraction of a pattern's variance that counts as noise. It limits the weight of a nearly perfect match.
 _MIN_NOISE_VARIANCE = 0.05
 #: Errors are estimated from about this many blocks of pixels along each side of a pattern.
@@ -55,20 +53,6 @@ _RCOND = 1e-6
 def binned_detector(detector: Detector, mask: Array) -> Detector:
     """A detector's geometry in the shape of `mask`."""
     return replace(detector, shape=(mask.shape[0], mask.shape[1]))
-
-
-def highpassed(images: Array, mask: Array, sigma: float) -> Array:
-    """The pixels (..., pixels) of images (..., rows, columns) in a mask, less their blur by `sigma` and mean."""
-    # As two matrix products, a wide blur is several times quicker than as a filter.
-    down, across = (_blur_matrix(size, sigma) for size in mask.shape)
-    is_whole = mask.all()
-    detail = down @ (images if is_whole else images * mask) @ across
-    detail *= -1 / np.maximum(down @ mask @ across, np.float32(1e-6))
-    detail += images
-    values = detail.reshape(*images.shape[:-2], -1)
-    values = values if is_whole else values.compress(mask.ravel(), axis=-1)
-    values -= values.mean(axis=-1, keepdims=True)
-    return values
 
 
 @dataclass(frozen=True)
@@ -345,11 +329,6 @@ def _pixel_blocks(mask_bytes: bytes, shape: Shape) -> tuple[Array, Array]:
     blocks = rows // size * shape[1] + cols // size
     order = np.argsort(blocks, kind="stable")
     return order, np.flatnonzero(np.diff(blocks[order], prepend=-1))
-
-
-@functools.lru_cache(8)
-def _blur_matrix(size: int, sigma: float) -> Array:
-    return gaussian_filter1d(np.eye(size, dtype=np.float32), sigma, mode="constant", truncate=_HIGHPASS_TRUNCATE)
 
 
 def _pc_errors(influences: Array) -> tuple[Array, Array]:

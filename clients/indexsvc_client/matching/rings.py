@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from indexsvc.arrays import Array, unit
+from indexsvc.compiled import for_spans
 from indexsvc.crystal.rotations import conjugate, multiply
 from indexsvc.dictionary.build import checked_mask
 from indexsvc.dictionary.summaries import REDUCED_LENGTH
@@ -63,7 +64,12 @@ class RingMatcher(Matcher):
     def orientations(self) -> Array:
         """The orientation of each entry in this detector's sample frame, as quaternions (entries, 4)."""
         times_inverse = multiply(np.eye(4), conjugate(self.resample.to_sample))  # The product is linear.
-        return np.einsum("ni,ij->nj", self.searcher.orientations, times_inverse)
+        on_cap = self.searcher.orientations
+        table = np.empty(on_cap.shape)
+        for_spans(
+            lambda span: np.einsum("ni,ij->nj", on_cap[span], times_inverse, out=table[span]), len(table), 1 << 18
+        )
+        return table
 
     def built_in_geometry(self) -> ScanGeometry | None:
         """The detector that the matcher was given."""

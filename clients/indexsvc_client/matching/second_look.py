@@ -12,7 +12,7 @@ import numpy as np
 
 from indexsvc.arrays import Array
 from indexsvc.search import Hits, SearchOptions
-from indexsvc.search.request import chance_level
+from indexsvc.search.request import MIN_EFFORT, chance_level
 from indexsvc_client.matching.matcher import Matcher, Queries
 from indexsvc_client.orientation.peaks import FITTED_REJECTION
 from indexsvc_client.orientation.refinement import Refiner
@@ -88,5 +88,7 @@ class SecondLook:
     def _white_spread(self) -> float:
         noise = np.random.default_rng(0).normal(0, _NOISE_DEVIATION, (_NOISE_PATTERNS, *self._mask.shape))
         queries = (noise * self._mask).astype(np.int16)
-        hits = self._matcher.searcher.search_with(self._resample(queries), SearchOptions(k=1, mode="fast"))
+        hits = self._matcher.searcher.search_with(
+            self._resample(queries), SearchOptions(k=1, mode="fast", effort=MIN_EFFORT)
+        )
         return float(self._spread(queries, hits.scores[:, 0], hits.significance, None).mean())

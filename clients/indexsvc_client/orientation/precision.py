@@ -1,5 +1,6 @@
 """Refinement on the camera's own pixels, or on any binning of them, with a fit of how blurred each pattern is."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -28,6 +29,8 @@ MIN_REFINED_SIDE = 16
 
 #: The σ of the blurs that are tried. A pattern's own is interpolated between them.
 _BLURS_DEG = np.array([0, 0.1, 0.15, 0.21, 0.3, 0.42, 0.6, 0.85, 1.2, 1.7])
+#: The first step and the fit of the blur take at most this many pixels, spread evenly over the screen.
+_ROUGH_PIXELS = 15_000
 #: A competing solution is refined in full unless the matched pixels put these log-odds against it.
 _DECISIVE_LOG_ODDS = 25.0
 
@@ -79,6 +82,9 @@ class PreciseRefiner:
         highpass_px = matched.highpass_px and min(max(factor * matched.highpass_px, MIN_HIGHPASS_PX), max(shape))
         self._prepare = Preparer(MatchedPixels(mask), static, highpass_px).for_camera(camera)
         self._refiner = Refiner(masters, replace(detector, shape=shape), mask, replace(camera, blur_deg=0.0))
+        step = math.ceil(mask.sum() / _ROUGH_PIXELS)
+        rows, cols = np.indices(shape)
+        self._rough = self._refiner.on_pixels(mask & ((cols + rows * round(step**0.5)) % step == 0))
         self._first_blur = int(np.abs(_BLURS_DEG - self._refiner.pixel_blur_deg).argmin())
 
     def __call__(self, patterns: Array, candidates: Candidates, pc_shifts: Array | None) -> Precise:
@@ -91,7 +97,7 @@ class PreciseRefiner:
         simulated = refiner.simulate(phase, orientation, pc_shifts, _BLURS_DEG[self._first_blur])
         queries = subtract(self._prepare, contrast, [simulated]).with_only(0)
         winner = Candidates.at(phase[:, None], orientation[:, None])
-        refiner.again(queries, winner, pc_shifts, _BLURS_DEG[self._first_blur])
+        self._rough.again(queries, winner, pc_shifts, _BLURS_DEG[self._first_blur])
         nearest_deg, blur_deg = self._fit_blur(queries, phase, winner.orientation[:, 0], pc_shifts)
 
         # These queries favour the solution that they were made with, so the contest is held on plain ones.
@@ -131,13 +137,14 @@ class PreciseRefiner:
         at = np.full(count, self._first_blur)
         while True:
             is_wanted = (np.abs(np.arange(last + 1) - at[:, None]) <= 1) & np.isneginf(scores) & (phase[:, None] >= 0)
-            rows, steps = np.nonzero(is_wanted)
-            if not len(rows):
+            if not is_wanted.any():
                 break
-            shifts = None if pc_shifts is None else pc_shifts[rows]
-            simulated = self._refiner.simulate(phase[rows], orientation[rows], shifts, _BLURS_DEG[steps])
-            lengths = np.sqrt(np.einsum("nrc,nrc->n", simulated, simulated))
-            scores[rows, steps] = np.nan_to_num(np.einsum("nrc,nrc->n", simulated, queries[rows]) / lengths)
+            for step in np.flatnonzero(is_wanted.any(axis=0)):
+                rows = is_wanted[:, step]
+                found = self._rough.correlations(
+                    queries, np.where(rows, phase, -1), orientation, pc_shifts, _BLURS_DEG[step]
+                )
+                scores[rows, step] = np.nan_to_num(found[rows])
             at = scores.argmax(axis=1)
 
         # The top of the parabola through the best and those beside it.

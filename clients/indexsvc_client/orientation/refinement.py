@@ -1,9 +1,11 @@
 """Refinement of orientations against the master pattern, off the dictionary's grid."""
 
+import copy
 import functools
 import math
 import threading
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -16,7 +18,8 @@ from indexsvc.forward.cube import Cube
 from indexsvc.forward.gradients import without_broad_features
 from indexsvc_client.camera import IDEAL, Camera, screen_maps, seen_master, seen_points
 from indexsvc_client.orientation.candidates import SAME_PEAK_DEG, Candidates
-from indexsvc_client.orientation.gauss_newton import EITHER, SMOOTH, Pixels, Starts, refine_each, simulate_each
+from indexsvc_client.orientation.correlation import Pixels, Work, correlate_each, simulate_each
+from indexsvc_client.orientation.gauss_newton import EITHER, SHARP, SMOOTH, Leaders, Starts, refine_each
 from indexsvc_client.orientation.variants import Variants
 
 #: The σ, in pixels, of averaging over a pixel, with a little of the optics' blur.
@@ -58,11 +61,20 @@ class Refiner:
         self._detector = detector
         self.phases = [master.phase for master in masters]
         self.pixel_blur_deg = PIXEL_BLUR * detector.pixel_deg()
+        self._table_choice = SMOOTH if camera.blur_deg else {None: EITHER, False: SMOOTH, True: SHARP}[camera.sharp]
         self._tables: dict[tuple[int, float, bool, bool], tuple[Cube, float]] = {}
         self._tabulating = threading.Lock()
-        points = seen_points(camera, detector) @ detector.to_sample().T
-        self._pixels = Pixels.of(mask, points, screen_maps(camera, detector.shape).gains)
+        self._to_sample = detector.to_sample()
+        points = seen_points(camera, detector) @ self._to_sample.T
+        self._pixels_in = functools.partial(Pixels.of, points=points, gains=screen_maps(camera, detector.shape).gains)
+        self._pixels = self._pixels_in(mask)
         self._shift_rotations = _rotations_like_shifts(points[mask])
+
+    def on_pixels(self, mask: Array) -> Self:
+        """The refiner for another mask (rows, columns). It shares this one's tables."""
+        other = copy.copy(self)
+        other._pixels = self._pixels_in(mask)
+        return other
 
     def _table(
         self, phase: int, blur_deg: float, finely: bool = False, is_filtered: bool = False
@@ -79,7 +91,7 @@ class Refiner:
         """How far the screen's points move in the sample frame, as float32 (n, 3)."""
         if pc_shifts is None:
             return np.zeros((count, 3), np.float32)
-        shifts = np.einsum("ij,nj->ni", self._detector.to_sample(), self._detector.point_shifts(pc_shifts))
+        shifts = np.einsum("ij,nj->ni", self._to_sample, self._detector.point_shifts(pc_shifts))
         return np.ascontiguousarray(shifts, np.float32)
 
     def without_shifts(self, starts: Array, pc_shifts: Array) -> Array:
@@ -98,8 +110,8 @@ class Refiner:
     ) -> Candidates:
         """Refine each pattern's candidates from the search, and then the variants of the best.
 
-        The first chooses between the master pattern as it is and as a pixel blurs it. The others follow that choice,
-        since the difference can be larger than that between two variants.
+        The first chooses between the master pattern as it is and as a pixel blurs it, unless the camera says
+        which. The others follow that choice, since the difference can be larger than that between two variants.
 
         Args:
             queries: Prepared patterns (n, rows, columns).
@@ -112,29 +124,31 @@ class Refiner:
         contender = scores >= _CONTENDER_FRACTION * scores[:, :1]
         column = np.arange(phases.shape[1])
         candidates = Candidates.at(np.where(contender | (column < 2), phases, -1), starts, contender)
-        tables = np.full(len(queries), EITHER, np.int8)
-        for chosen in (column == 0, column > 0):
-            self._refine(queries, candidates, chosen, pc_shifts, tables)
+        was_contender = candidates.may_win.copy()
+        leaders = Leaders.of(len(queries), self._table_choice)
+        self._refine(queries, candidates, column == 0, pc_shifts, leaders)
+        leaders.scores[:], leaders.variances[:] = candidates.score[:, 0], candidates.variance[:, 0]
+        self._refine(queries, candidates, column > 0, pc_shifts, leaders)
         if not variants:
             return candidates
 
         best = candidates.best()
         further = Candidates.at(*variants.of(candidates.phase[best], candidates.orientation[best]))
         for phase, orientation, may_win in zip(
-            candidates.phase.T, candidates.orientation.swapaxes(0, 1), candidates.may_win.T, strict=True
+            candidates.phase.T, candidates.orientation.swapaxes(0, 1), was_contender.T, strict=True
         ):
             is_done = further.on_peak(np.where(may_win, phase, -1), orientation, self.phases, SAME_PEAK_DEG)
             further.phase[is_done] = -1
             further.may_win[is_done] = False
-        self._refine(queries, further, True, pc_shifts, tables)
+        self._refine(queries, further, True, pc_shifts, leaders)
         return candidates.joined(further)
 
     def again(self, queries: Array, candidates: Candidates, pc_shifts: Array | None, blur_deg: Array | float) -> None:
         """Refine candidates in place, on a master pattern with a given blur (n,) for each pattern."""
-        tables = np.full(len(queries), SMOOTH, np.int8)
+        leaders = Leaders.of(len(queries), SMOOTH)
         blurs_deg = np.broadcast_to(blur_deg, len(queries))
         for blur in np.unique(blurs_deg).tolist():
-            self._refine(queries, candidates, (blurs_deg == blur)[:, None], pc_shifts, tables, (blur, blur))
+            self._refine(queries, candidates, (blurs_deg == blur)[:, None], pc_shifts, leaders, blur)
 
     def _refine(
         self,
@@ -142,30 +156,46 @@ class Refiner:
         candidates: Candidates,
         wanted: Array | bool,
         pc_shifts: Array | None,
-        tables: Array,
-        blurs_deg: tuple[float, float] | None = None,
+        leaders: Leaders,
+        blur_deg: float | None = None,
     ) -> None:
-        """Refine the `wanted` candidates in place. `tables` (n,) is as for `refine_each`."""
+        """Refine the `wanted` candidates in place."""
         vectors = np.ascontiguousarray(queries).reshape(len(queries), math.prod(queries.shape[1:]))
         shifts = self._point_shifts(pc_shifts, len(vectors))
+        is_filtered = blur_deg is None and self._highpass_deg > 0
         for number, crystal in enumerate(self.phases):
             chosen = np.nonzero((candidates.phase == number) & wanted)
             if not len(chosen[0]):
                 continue
-            smooth, sharp = (
-                self._table(number, blur, is_filtered=blurs_deg is None and self._highpass_deg > 0)[0]
-                for blur in blurs_deg or (self.pixel_blur_deg, 0)
-            )
+            # Only the tables that will be read are made.
+            tables = leaders.tables[chosen[0]]
+            smooth_deg = self.pixel_blur_deg if blur_deg is None else blur_deg
+            smooth = self._table(number, 0 if (tables == SHARP).all() else smooth_deg, False, is_filtered)[0]
+            sharp = self._table(number, smooth_deg if (tables == SMOOTH).all() else 0, False, is_filtered)[0]
             starts = Starts.of(chosen[0], candidates.may_win[chosen], candidates.orientation[chosen])
 
             def refine(span: slice, smooth: Cube = smooth, sharp: Cube = sharp, starts: Starts = starts) -> None:
-                refine_each(smooth, sharp, self._pixels, vectors, shifts, tables, starts.part(span))
+                refine_each(smooth, sharp, self._pixels, vectors, shifts, leaders, starts.part(span))
 
-            for_spans(refine, len(chosen[0]), 256, 8 if vectors.shape[1] < 10_000 else 1)
+            for_spans(refine, len(chosen[0]), 1024, 8 if vectors.shape[1] < 10_000 else 1)
+            candidates.may_win[chosen] = starts.may_win
             candidates.orientation[chosen] = to_fundamental_zone(starts.orientations, crystal.symmetry)
-            candidates.score[chosen] = np.nan_to_num(starts.scores, nan=-np.inf, neginf=-np.inf)
+            candidates.score[chosen] = np.where(np.isnan(starts.scores), -np.inf, starts.scores)
             candidates.covariance[chosen] = starts.covariances
             candidates.variance[chosen] = starts.variances
+
+    def correlations(
+        self, queries: Array, phases: Array, orientations: Array, pc_shifts: Array | None, blur_deg: float
+    ) -> Array:
+        """The correlations (n,) of prepared patterns with their solutions, at one blur. The phase −1 gets NaN."""
+        vectors = np.ascontiguousarray(queries).reshape(len(queries), math.prod(queries.shape[1:]))
+        shifts = self._point_shifts(pc_shifts, len(phases))
+        orientations = np.ascontiguousarray(orientations)
+        scores = np.full(len(phases), np.nan)
+        for number in np.unique(phases[phases >= 0]).tolist():
+            cube, rows = self._table(number, blur_deg)[0], np.flatnonzero(phases == number)
+            correlate_each(cube, self._pixels, vectors, rows, shifts, orientations, Work.of(self._pixels), scores)
+        return scores
 
     def simulate(
         self, phases: Array, orientations: Array, pc_shifts: Array | None, blur_deg: Array | float, finely: bool = False
@@ -184,7 +214,8 @@ class Refiner:
             if number >= 0:
                 cube, deviation = self._table(number, blur, finely)
                 rows = np.flatnonzero((phases == number) & (blurs_deg == blur))
-                simulate_each(cube, 1 / deviation, self._pixels, rows, shifts, orientations, patterns)
+                work = Work.of(self._pixels)
+                simulate_each(cube, 1 / deviation, self._pixels, rows, shifts, orientations, work, patterns)
         return patterns.reshape(len(phases), *self._detector.shape)
 
 

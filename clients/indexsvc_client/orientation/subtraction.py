@@ -4,6 +4,7 @@ A prepared pattern has lost its broad features, and a simulated one has not. Tha
 leaves a ghost of the pattern in what is left. So the filter is applied to the difference alone.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -43,14 +44,16 @@ def subtract(prepare: Preparer, contrast: Array, simulated: Sequence[Array]) -> 
         contrast: The measured patterns (n, rows, columns), from `Preparer.contrast`.
         simulated: One or more sets of patterns in the same shape, from `Refiner.simulate`.
     """
-    models = np.stack(simulated, axis=1)
-    inverse = np.linalg.pinv(np.einsum("nirc,njrc->nij", models, models).astype(float), hermitian=True)
+    models = np.stack(simulated, axis=1) if len(simulated) > 1 else simulated[0][:, None]
+    flat = models.reshape(*models.shape[:2], contrast.shape[1] * contrast.shape[2])
+    inverse = np.linalg.pinv(np.vecdot(flat[:, :, None], flat[:, None]).astype(float), hermitian=True)
     amplitudes = np.zeros(models.shape[:2], np.float32)
     residual = prepare.filtered(contrast)
     for _ in range(_PASSES):
-        amplitudes += np.einsum("nij,nj->ni", inverse, np.einsum("njrc,nrc->nj", models, residual))
-        residual = prepare.filtered(contrast - np.einsum("ni,nirc->nrc", amplitudes, models))
-    return Subtraction(amplitudes, amplitudes[:, :, None, None] * models, residual)
+        amplitudes += np.einsum("nij,nj->ni", inverse, np.vecdot(flat, residual.reshape(len(flat), 1, flat.shape[2])))
+        parts = amplitudes[:, :, None, None] * models
+        residual = prepare.filtered(functools.reduce(np.subtract, parts.swapaxes(0, 1), contrast))
+    return Subtraction(amplitudes, parts, residual)
 
 
 def as_queries(images: Array) -> Array:

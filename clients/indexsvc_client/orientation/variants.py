@@ -20,7 +20,8 @@ from indexsvc.dictionary.rings.sector import axis_orientations, sector_direction
 from indexsvc.forward import MasterPattern, Projector
 from indexsvc.forward.cube import Cube
 from indexsvc.forward.gradients import blurred
-from indexsvc_client.orientation.gauss_newton import SMOOTH, Pixels, Starts, refine_each
+from indexsvc_client.orientation.correlation import Pixels
+from indexsvc_client.orientation.gauss_newton import SMOOTH, Leaders, Starts, refine_each
 
 #: A rotation is a near-symmetry from this correlation. A twin of nickel has 0.3.
 _LEAST_CORRELATION = 0.45
@@ -150,9 +151,9 @@ class _Sphere:
         if not len(proposals):
             return []
         starts = Starts.of(np.zeros(len(proposals), int), np.ones(len(proposals), bool), proposals)
-        tables = np.full(1, SMOOTH, np.int8)
+        leaders = Leaders.of(1, SMOOTH)
         refine_each(
-            self._cube, self._cube, _sphere_pixels(), source._query, np.zeros((1, 3), np.float32), tables, starts
+            self._cube, self._cube, _sphere_pixels(), source._query, np.zeros((1, 3), np.float32), leaders, starts
         )
 
         known = [np.array([1.0, 0, 0, 0])] if source is self else []

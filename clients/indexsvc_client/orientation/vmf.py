@@ -171,6 +171,9 @@ def _fit(samples: Array, weights: Array, operations: Array, means: Array, kappas
     """
     sw, sx, sy, sz = operations[0], operations[1], operations[2], operations[3]
     dots = np.empty(len(sw))
+    # No operation but the identity has a larger scalar part than this.
+    scalars = np.sort(np.abs(sw))
+    next_scalar = (scalars[-2] if len(sw) > 1 else 0.0) if scalars[-1] > 1 - 1e-12 else 1.0
     for n in range(len(samples)):
         heaviest = int(np.argmax(weights[n]))
         if not weights[n, heaviest] > 0:
@@ -187,6 +190,16 @@ def _fit(samples: Array, weights: Array, operations: Array, means: Array, kappas
                     continue
                 sample = row_of(samples[n], j)
                 rw, rx, ry, rz = difference((w, x, y, z), sample)
+                total_weight += weights[n, j]
+                if kappa * (abs(rw) - next_scalar - math.sqrt(rx * rx + ry * ry + rz * rz)) > _NEGLIGIBLE_LOG:
+                    scale = math.copysign(weights[n, j], rw)  # The sample belongs to the mean's own component.
+                    tw, tx, ty, tz = (
+                        tw + scale * sample[0],
+                        tx + scale * sample[1],
+                        ty + scale * sample[2],
+                        tz + scale * sample[3],
+                    )
+                    continue
                 largest = 0.0
                 for m in range(len(dots)):
                     dots[m] = sw[m] * rw + sx[m] * rx + sy[m] * ry + sz[m] * rz
@@ -203,7 +216,6 @@ def _fit(samples: Array, weights: Array, operations: Array, means: Array, kappas
                         net = plus - minus
                         ew, ex, ey, ez = ew + net * sw[m], ex + net * sx[m], ey + net * sy[m], ez + net * sz[m]
                 scale = weights[n, j] / density
-                total_weight += weights[n, j]
                 a, b, c, d = product((ew, ex, ey, ez), sample)
                 tw, tx, ty, tz = tw + scale * a, tx + scale * b, ty + scale * c, tz + scale * d
 

@@ -14,8 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from indexsvc.arrays import Array, Shape, unit
-from indexsvc.compiled import kernel
+from indexsvc.arrays import Array, Shape, ceil_div, unit
+from indexsvc.compiled import inner_kernel
+from indexsvc.compiled.vectors import LANES, aligned_zeros, load, repeat, store, total, zeros
+from indexsvc_client.camera import ScreenMaps
 
 #: The polynomial's degree along each axis. `_divide_out` spells out its five terms, so the two must change together.
 _DEGREE = 4
@@ -75,7 +77,7 @@ class BackgroundModel:
         # This matrix gives orthonormal coordinates, the first of which is along the reference itself.
         self._whiten = np.linalg.inv(np.linalg.cholesky(gram + _RIDGE * gram[0, 0] * np.eye(self.terms)))
 
-    def divide_out(self, images: Array, dynamic: bool) -> Array:
+    def divide_out(self, images: Array, dynamic: bool, screen: ScreenMaps) -> Array:
         """Replace each image with image / background − 1, in place.
 
         With neither a dynamic nor a static background, the background is only subtracted. That is the paper's
@@ -85,6 +87,7 @@ class BackgroundModel:
             images: float32 (n, rows, columns), with a mean of 1 inside the mask and zero outside.
             dynamic: Whether the background is the best fit from the whole family. If not, it is the best multiple of
                 the reference.
+            screen: Its fixed pattern is then subtracted, and its weights are applied.
 
         Returns:
             The moments, float32 (n, terms): the coordinates in the family of each image, scaled to unit length.
@@ -92,7 +95,10 @@ class BackgroundModel:
         moments = np.empty((len(images), self.terms), np.float32)
         terms = self.terms if dynamic else 1
         divide = dynamic or self._has_static
-        _divide_out(images, self._reference, self._down, self._across, self._whiten, terms, divide, moments)
+        basis = self._reference, self._down, self._across, self._whiten
+        width = LANES * ceil_div(self._reference.shape[1], LANES)
+        room = aligned_zeros(self._reference.size + width), aligned_zeros(_DEGREE + 1, width), np.empty((2, self.terms))
+        _divide_out(images, basis, terms, divide, screen.fixed.ravel(), screen.weights.ravel(), room, moments)
         return moments
 
 
@@ -121,70 +127,92 @@ def _legendre_basis(size: int) -> Array:
     return np.ascontiguousarray(legvander(np.linspace(-1, 1, size), _DEGREE).T, dtype=np.float32)
 
 
-@kernel
+@inner_kernel
 def _divide_out(
-    images: Array, reference: Array, down: Array, across: Array, whiten: Array, terms: int, divide: bool, moments: Array
+    images: Array,
+    basis: tuple[Array, Array, Array, Array],
+    terms: int,
+    divide: bool,
+    fixed: Array,
+    pixel_weights: Array,
+    room: tuple[Array, Array, Array],
+    moments: Array,
 ) -> None:
-    """The kernel of `BackgroundModel.divide_out`. Only the first `terms` coordinates go into the background."""
+    """The kernel of `BackgroundModel.divide_out`. Only the first `terms` coordinates go into the background.
+
+    A row is taken in whole vectors. What they read beyond its end is not used, and what they write is written over.
+    """
+    reference, down, across, whiten = basis
+    smooth, lines, coordinates = room
+    sums, weights = coordinates[0], coordinates[1]
     order = len(down)
     rows, cols = reference.shape
-    # Rows are padded to whole SIMD vectors, so that the short inner loops have no remainder.
-    width = (cols + 31) // 32 * 32
-    lines = np.zeros((order, width), np.float32)
-    line = np.zeros(width, np.float32)
-    sums = np.empty(order * order)
-    weights = np.empty(order * order)
-    smooth = np.empty(rows * cols + width, np.float32)
     profile = reference.reshape(-1)
+    first, second, third, fourth, fifth = lines[0], lines[1], lines[2], lines[3], lines[4]
+    by_row = down.reshape(-1)
     min_divisor = np.float32(_MIN_DIVISOR)
     for n in range(len(images)):
         image = images[n].reshape(-1)
 
         # Take the dot product of the image with each member of the family, down the rows and then across.
         square = 0.0
-        for i in range(len(image)):
-            square += np.float64(image[i]) * image[i]
-            smooth[i] = image[i] * profile[i]
-        smooth[len(image) :] = 0
-        for a in range(order):
-            line[:] = 0
+        whole = len(image) // LANES * LANES
+        for start in range(0, whole, 64 * LANES):
+            squares = zeros()
+            for at in range(start, min(start + 64 * LANES, whole), LANES):
+                squares += load(image, at) * load(image, at)
+                store(smooth, at, load(image, at) * load(profile, at))
+            square += total(squares)
+        for at in range(whole, len(image)):
+            square += np.float64(image[at]) * image[at]
+            smooth[at] = image[at] * profile[at]
+        for col in range(0, cols, LANES):
+            a = b = c = d = e = zeros()
             for row in range(rows):
-                weight = down[a, row]
-                source = smooth[row * cols :]
-                for col in range(width):
-                    line[col] += weight * source[col]
-            for b in range(order):
-                total = 0.0
+                value = load(smooth, row * cols + col)
+                a += value * repeat(by_row, row)
+                b += value * repeat(by_row, rows + row)
+                c += value * repeat(by_row, 2 * rows + row)
+                d += value * repeat(by_row, 3 * rows + row)
+                e += value * repeat(by_row, 4 * rows + row)
+            for line, value in ((first, a), (second, b), (third, c), (fourth, d), (fifth, e)):
+                store(line, col, value)
+        for i in range(order):
+            for j in range(order):
+                product = 0.0
                 for col in range(cols):
-                    total += np.float64(line[col]) * across[b, col]
-                sums[a * order + b] = total
+                    product += np.float64(lines[i, col]) * across[j, col]
+                sums[i * order + j] = product
 
         # Convert those to orthonormal coordinates, and back to the weights of the polynomial that fits best.
-        weights[:] = 0
         for term in range(len(sums)):
-            total = 0.0
+            weights[term] = 0
+        for term in range(len(sums)):
+            product = 0.0
             for other in range(term + 1):
-                total += whiten[term, other] * sums[other]
-            moments[n, term] = total / np.sqrt(square)
+                product += whiten[term, other] * sums[other]
+            moments[n, term] = product / np.sqrt(square)
             for other in range(term + 1 if term < terms else 0):
-                weights[other] += whiten[term, other] * total
+                weights[other] += whiten[term, other] * product
 
         # Evaluate that polynomial at every pixel, across and then down.
-        lines[:] = 0
-        for a in range(order):
-            for b in range(order):
+        for i in range(order):
+            for col in range(cols):
+                lines[i, col] = 0
+            for j in range(order):
+                weight = np.float32(weights[i * order + j])
                 for col in range(cols):
-                    lines[a, col] += np.float32(weights[a * order + b]) * across[b, col]
-        first, second, third, fourth, fifth = lines[0], lines[1], lines[2], lines[3], lines[4]
-        for row in range(rows):
-            target = smooth[row * cols :]
-            wa, wb, wc, wd, we = down[0, row], down[1, row], down[2, row], down[3, row], down[4, row]
-            for col in range(width):
-                target[col] = wa * first[col] + wb * second[col] + wc * third[col] + wd * fourth[col] + we * fifth[col]
+                    lines[i, col] += weight * across[j, col]
+        for col in range(len(first) - LANES, -1, -LANES):
+            a, b, c, d, e = load(first, col), load(second, col), load(third, col), load(fourth, col), load(fifth, col)
+            for row in range(rows):
+                value = a * repeat(by_row, row) + b * repeat(by_row, rows + row) + c * repeat(by_row, 2 * rows + row)
+                value = value + d * repeat(by_row, 3 * rows + row) + e * repeat(by_row, 4 * rows + row)
+                store(smooth, row * cols + col, value)
 
         # Remove the background, which is the polynomial times the reference.
-        for i in range(len(image)):
-            background = smooth[i] * profile[i]
+        for at in range(len(image)):
+            background = smooth[at] * profile[at]
             clamped = background if background > min_divisor else min_divisor
             divisor = clamped if divide else np.float32(1)
-            image[i] = (image[i] - background) / divisor
+            image[at] = ((image[at] - background) / divisor - fixed[at]) * pixel_weights[at]

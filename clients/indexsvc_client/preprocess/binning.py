@@ -8,7 +8,7 @@ import numpy as np
 
 from indexsvc.arrays import Array, Shape, shape_text
 from indexsvc.compiled import inner_kernel
-from indexsvc.compiled.vectors import LANES, aligned_zeros, load, load_as_floats, store, transpose, zeros
+from indexsvc.compiled.vectors import LANES, aligned_zeros, load, load_as_floats, repeat, store, transpose, zeros
 from indexsvc.errors import InputError
 from indexsvc.search.request import plain_patterns
 
@@ -109,7 +109,8 @@ def bin_patterns(patterns: Array, shape: Shape) -> Array:
     width = source.shape[2]
     out = np.empty((len(patterns), *shape), np.float32)
     overlaps = _overlaps(rows, shape[0]), _overlaps(cols, shape[1])
-    _bin(source.reshape(len(source), rows * width), width, *overlaps, aligned_zeros(2, LANES * width), out)
+    lines = aligned_zeros(2, LANES * width)
+    _bin(source.reshape(len(source), rows * width), width, *overlaps, lines, out)
     return out
 
 
@@ -145,23 +146,46 @@ def _bin(patterns: Array, width: int, down: _Overlaps, across: _Overlaps, lines:
         for first_row in range(0, rows, LANES):
             own_rows = min(LANES, rows - first_row)
             for row in range(first_row, first_row + own_rows):
-                for start in range(0, width, LANES):
-                    col = min(start, width - LANES)
-                    mean = zeros()
+                weights = down.weights[row]
+                for start in range(0, width, 4 * LANES):  # Four sums at a time need not wait for each other.
+                    last = width - LANES
+                    a, b, c, d = (
+                        min(start, last),
+                        min(start + LANES, last),
+                        min(start + 2 * LANES, last),
+                        min(start + 3 * LANES, last),
+                    )
+                    first = second = third = fourth = zeros()
                     for tap in range(down.counts[row]):
-                        at = (down.first[row] + tap) * width + col
-                        mean += load_as_floats(pattern, at) * down.weights[np.uint64(row), np.uint64(tap)]
-                    store(by_row, (row - first_row) * width + col, mean)
+                        at = (down.first[row] + tap) * width
+                        first += load_as_floats(pattern, at + a) * repeat(weights, tap)
+                        second += load_as_floats(pattern, at + b) * repeat(weights, tap)
+                        third += load_as_floats(pattern, at + c) * repeat(weights, tap)
+                        fourth += load_as_floats(pattern, at + d) * repeat(weights, tap)
+                    to = (row - first_row) * width
+                    store(by_row, to + a, first)
+                    store(by_row, to + b, second)
+                    store(by_row, to + c, third)
+                    store(by_row, to + d, fourth)
             for start in range(0, width, LANES):
                 col = min(start, width - LANES)
-                transpose(by_row, col, width, by_col, LANES * col)
+                transpose(by_row, col, width, by_col, LANES * col, LANES)
             for col in range(cols):
                 mean = zeros()
                 for tap in range(across.counts[col]):
                     mean += load(by_col, LANES * (across.first[col] + tap)) * across.weights[col, np.uint64(tap)]
-                store(by_row, 0, mean)
+                store(by_row, LANES * col, mean)
+            if cols < LANES:
                 for row in range(own_rows):
-                    out[n, np.uint64(first_row + row), col] = by_row[row]
+                    for col in range(cols):
+                        out[n, first_row + row, col] = by_row[LANES * col + row]
+                continue
+            for start in range(0, cols, LANES):
+                col = min(start, cols - LANES)
+                transpose(by_row, LANES * col, LANES, by_col, col, cols)
+            binned = out[n, first_row : first_row + own_rows].reshape(-1)
+            for at in range(len(binned)):
+                binned[at] = by_col[at]
 
 
 def scaled_shape(shape: Shape, side: int) -> Shape:

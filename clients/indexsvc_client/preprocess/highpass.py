@@ -4,23 +4,26 @@ Real bands are a few per cent of the intensity, so one dark corner or a few dead
 are therefore clipped, and wherever the local variance is far above the pattern's usual one, weighted by its inverse.
 """
 
-import numpy as np
-from scipy.ndimage import correlate1d
+import functools
 
-from indexsvc.arrays import Array, ceil_div
-from indexsvc.compiled import as_int64, inner_kernel
+import numpy as np
+
+from indexsvc.arrays import Array, Shape
+from indexsvc.compiled import inner_kernel
 from indexsvc.compiled.vectors import (
     LANES,
     aligned_zeros,
     larger,
     load,
     magnitude,
-    repeat,
     smaller,
     store,
+    store_rounded,
     total,
+    where,
     zeros,
 )
+from indexsvc_client.preprocess.blur import Blur, Room, blur_image
 
 #: A prepared pattern is stored as int16, with this many steps to one standard deviation.
 STEPS_PER_DEVIATION = 1000
@@ -39,15 +42,13 @@ _BAND_FRACTION = 0.02
 _MIN_DEVIATION = 1e-5
 #: The σ of a Gaussian over its mean magnitude, when magnitudes are clipped at 2σ.
 _SIGMA_PER_MAGNITUDE = 1.28
-#: A blur computes this many consecutive values at once.
-_RUN = 4 * LANES
 
 
 class HighPass:
     """Subtracts a Gaussian blur from patterns, except for the part of it that bands would explain.
 
     That part is kept as a Wiener filter would keep it. It widens a pattern's peak in orientation space, which helps the
-    search. The blur is a kernel of our own because SciPy's cannot be called from the compiled loop over patterns.
+    search.
 
     Args:
         mask: bool (rows, columns), True for the pixels to use.
@@ -55,17 +56,7 @@ class HighPass:
     """
 
     def __init__(self, mask: Array, sigma_px: float) -> None:
-        self._mask = np.array(mask, order="C")
-        self._radius = int(3 * sigma_px)
-        offsets = np.arange(-self._radius, self._radius + 1)
-        taps = np.exp(-0.5 * (offsets / (sigma_px or 1)) ** 2)
-        # The blur at each pixel is divided by the weight of the taps that fall inside the mask.
-        coverage = correlate1d(mask * 1.0, taps, axis=0, mode="constant")
-        coverage = correlate1d(coverage, taps, axis=1, mode="constant")
-        self._gain, self._used = aligned_zeros(2, _RUN * (mask.size // _RUN + 2))
-        self._gain[: mask.size] = (mask / np.maximum(coverage, 1)).ravel()
-        self._used[: mask.size] = mask.ravel()
-        self._taps = taps.astype(np.float32)
+        self._blur, self._used, self._gain = _masked_blur(np.asarray(mask, bool).tobytes(), mask.shape, sigma_px)
 
     def __call__(self, images: Array, usable: Array, out: Array) -> Array:
         """Filter a batch of patterns.
@@ -78,53 +69,78 @@ class HighPass:
         Returns:
             float32 (n,): the deviation of each filtered image, in its own unit; or 0 if it was left.
         """
-        rows, cols = self._mask.shape
-        radius = self._radius
-        width = _RUN * ceil_div(cols, _RUN)
-        padded = _RUN * (self._mask.size // _RUN + 2)
-        sizes = padded, padded, padded, (rows + 1) * (cols + radius) + radius + _RUN, (rows + 2 * radius) * width
-        space = tuple(aligned_zeros(size) for size in sizes)
-        flat_shape = len(images), self._mask.size
+        space = *aligned_zeros(3, len(self._used)), aligned_zeros(self._blur.width, dtype=np.int16)
         deviations = np.zeros(len(images), np.float32)
-        flat_images, flat_out = images.reshape(flat_shape), out.reshape(flat_shape)
-        _filter(flat_images, usable, self._used, cols, self._gain, self._taps, space, flat_out, deviations)
+        _filter(images, usable, self._used, self._gain, self._blur, self._blur.room(), space, out, deviations)
         return deviations
 
 
-@inner_kernel
-def _correlate(source: Array, start: int, step: int, taps: Array, out: Array, to: int) -> None:
-    """out[to + i] = Σ taps[t] · source[start + i + t·step], for `_RUN` values of i."""
-    a = b = c = d = zeros()
-    for t in range(len(taps)):
-        at = start + t * step
-        a += repeat(taps, t) * load(source, at)
-        b += repeat(taps, t) * load(source, at + LANES)
-        c += repeat(taps, t) * load(source, at + 2 * LANES)
-        d += repeat(taps, t) * load(source, at + 3 * LANES)
-    store(out, to, a)
-    store(out, to + LANES, b)
-    store(out, to + 2 * LANES, c)
-    store(out, to + 3 * LANES, d)
+def highpassed(images: Array, mask: Array, sigma_px: float) -> Array:
+    """The pixels in a mask, as float32 (..., pixels), of images (..., rows, columns) less their blur and their mean.
 
-
-@inner_kernel
-def _blur(image: Array, rows: int, cols: int, taps: Array, line: Array, across: Array, out: Array) -> None:
-    """Blur a flattened image into `out`, which needs `_RUN` spare places.
-
-    `line` takes each row between zeros. `across` takes the blurred rows, each in whole runs, between rows of zeros.
+    Unlike `HighPass` it is linear, so a fit can apply it to simulations and to their slopes.
     """
-    radius = len(taps) // 2
-    width = len(across) // (rows + 2 * radius)
-    stride = cols + radius
-    for row in range(rows):
+    blur, used, gain = _masked_blur(mask.tobytes(), mask.shape, sigma_px)
+    stack = np.ascontiguousarray(images, np.float32).reshape(-1, *mask.shape)
+    edges = np.flatnonzero(np.diff(used, prepend=0, append=0)).reshape(-1, 2)
+    out = np.empty((len(stack), int(mask.sum())), np.float32)
+    _subtract_blur(stack, used, gain, blur, blur.room(), aligned_zeros(2, len(used)), edges, out)
+    return out.reshape(*images.shape[:-2], out.shape[1])
+
+
+@functools.lru_cache(8)
+def _masked_blur(mask_bytes: bytes, shape: Shape, sigma_px: float) -> tuple[Blur, Array, Array]:
+    """A blur, the padded mask, and the inverse of the weight that the blur gives to the mask at each of its pixels."""
+    blur = Blur.of(shape, sigma_px)
+    used = blur.padded(np.frombuffer(mask_bytes, bool).reshape(shape))
+    gain = aligned_zeros(len(used))
+    blur_image(blur, used, blur.room(), gain)
+    gain[:] = used / np.maximum(gain, 1e-30)
+    return blur, used, gain
+
+
+@inner_kernel
+def _whole_rows(rows: int, cols: int, width: int) -> int:
+    """How many rows of an image can be taken in whole vectors, up to a `width`, without passing its end."""
+    return max(rows * cols - width, -1) // cols + 1
+
+
+@inner_kernel
+def _take_image(source: Array, width: int, used: Array, image: Array) -> None:
+    """Copy the used pixels of an image (rows, columns) into a padded one."""
+    rows, cols = source.shape
+    flat = source.reshape(-1)
+    whole_rows = _whole_rows(rows, cols, width)
+    for row in range(whole_rows):
+        for col in range(0, width, LANES):
+            at = row * width + col
+            store(image, at, where(load(used, at) > 0, load(flat, row * cols + col), 0))
+    for row in range(whole_rows, rows):
         for col in range(cols):
-            line[np.uint64(radius + row * stride + col)] = image[np.uint64(row * cols + col)]
-    for row in range(rows):
-        for col in range(0, width, _RUN):
-            _correlate(line, row * stride + col, as_int64(1), taps, across, (radius + row) * width + col)
-    for row in range(rows):
-        for col in range(0, width, _RUN):
-            _correlate(across, row * width + col, width, taps, out, row * cols + col)
+            image[row * width + col] = source[row, col] if used[row * width + col] else 0
+
+
+@inner_kernel
+def _subtract_blur(
+    images: Array, used: Array, gain: Array, blur: Blur, room: Room, space: Array, edges: Array, out: Array
+) -> None:
+    """The kernel of `highpassed`. `edges` (runs, 2) are where each run of used pixels starts and stops."""
+    image, blurred = space[0], space[1]
+    for n in range(len(images)):
+        _take_image(images[n], blur.levels[0, 2], used, image)
+        blur_image(blur, image, room, blurred)
+        sums = zeros()
+        for at in range(0, len(image), LANES):
+            detail = load(image, at) - load(blurred, at) * load(gain, at)
+            store(blurred, at, detail)
+            sums += detail
+        mean = np.float32(total(sums) / out.shape[1])
+        to = 0
+        for run in range(len(edges)):
+            source, target = blurred[edges[run, 0] : edges[run, 1]], out[n, to:]
+            for at in range(len(source)):
+                target[at] = source[at] - mean
+            to += len(source)
 
 
 @inner_kernel
@@ -145,18 +161,19 @@ def _filter(
     images: Array,
     usable: Array,
     used: Array,
-    cols: int,
     gain: Array,
-    taps: Array,
+    blur: Blur,
+    room: Room,
     space: tuple[Array, ...],
     out: Array,
     deviations: Array,
 ) -> None:
-    """The kernel of `HighPass`, for flattened images. With a single tap it skips every step that needs a blur."""
-    image, blurred, squares, line, across = space
-    pixels = images.shape[1]
-    rows = pixels // cols
-    has_blur = len(taps) > 1
+    """The kernel of `HighPass`. With a single tap it skips every step that needs a blur."""
+    image, blurred, squares, words = space
+    rows, cols = images.shape[1:]
+    width = blur.levels[0, 2]
+    whole_rows = _whole_rows(rows, cols, width)
+    has_blur = len(blur.taps) > 1
     inside = zeros()
     for at in range(0, len(image), LANES):
         inside += load(used, at)
@@ -164,8 +181,7 @@ def _filter(
     for n in range(len(images)):
         if not usable[n]:
             continue
-        for i in range(pixels):
-            image[i] = images[n, i]
+        _take_image(images[n], width, used, image)
 
         # Subtract the blur. Clip first, or the blur of a dead pixel would leave a halo.
         blur_power = zeros()
@@ -173,7 +189,7 @@ def _filter(
             limit = 2 * _CLIP_DEVIATIONS * _robust_deviation(image, count)
             for at in range(0, len(image), LANES):
                 store(image, at, larger(smaller(load(image, at), limit), -limit))
-            _blur(image, rows, cols, taps, line, across, blurred)
+            blur_image(blur, image, room, blurred)
             for at in range(0, len(image), LANES):
                 smooth = load(blurred, at) * load(gain, at)
                 store(blurred, at, smooth)
@@ -196,7 +212,7 @@ def _filter(
         # Give less weight to regions whose variance is above the usual.
         sums = zeros()
         if has_blur:
-            _blur(squares, rows, cols, taps, line, across, blurred)
+            blur_image(blur, squares, room, blurred)
             for at in range(0, len(image), LANES):
                 value = load(image, at) / larger(load(blurred, at) * load(gain, at), 1)
                 store(image, at, value)
@@ -204,5 +220,14 @@ def _filter(
 
         # Subtract the mean, and round to int16.
         mean = np.float32(total(sums) / count)
-        for i in range(pixels):
-            out[n, i] = np.int16(np.int32(np.rint((image[i] - mean) * used[i] * np.float32(STEPS_PER_DEVIATION))))
+        target = out[n].reshape(-1)
+        for row in range(rows):
+            for col in range(0, width, LANES):
+                at = row * width + col
+                value = (load(image, at) - mean) * load(used, at) * STEPS_PER_DEVIATION
+                if row < whole_rows:  # What passes the end of a row is written over by the next.
+                    store_rounded(target, row * cols + col, value)
+                else:
+                    store_rounded(words, col, value)
+            for col in range(0 if row < whole_rows else cols):
+                target[row * cols + col] = words[col]

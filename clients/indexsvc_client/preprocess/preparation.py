@@ -6,6 +6,7 @@ Dividing by its own blur would not do: at the edge of the screen a blur is biase
 
 import copy
 import functools
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,10 +14,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from indexsvc.arrays import Array, Shape, ceil_div, shape_text
-from indexsvc.compiled import for_spans, kernel
+from indexsvc.compiled import for_spans, inner_kernel
+from indexsvc.compiled.vectors import (
+    LANES,
+    aligned_empty,
+    aligned_zeros,
+    larger,
+    largest,
+    load,
+    smaller,
+    store,
+    total,
+    where,
+    zeros,
+)
 from indexsvc.dictionary import Description
 from indexsvc.errors import InputError
-from indexsvc_client.camera import Camera, ScreenMaps
+from indexsvc_client.camera import Camera, ScreenMaps, screen_maps
 from indexsvc_client.preprocess.background import ZERO_MEAN_DEVIATIONS, BackgroundModel, MatchedPixels
 from indexsvc_client.preprocess.binning import bin_patterns, check_binnable
 from indexsvc_client.preprocess.highpass import MIN_HIGHPASS_PX, STEPS_PER_DEVIATION, HighPass
@@ -34,6 +48,8 @@ _LIFT_DEVIATIONS = 5
 _FEWEST_PIXELS = 32
 #: This much white noise shows what the filter does to it.
 _NOISE_PIXELS = 200_000
+#: Sums in float32 run over this many pixels.
+_RUN = 1024
 
 
 @dataclass(frozen=True)
@@ -83,16 +99,17 @@ class Preparer:
         self.static = None if static is None else binned_background(static, pixels)
         self.background = BackgroundModel(pixels, self.static)
         self.mask = np.ascontiguousarray(pixels.mask).copy()
-        self._mean_pattern = np.ascontiguousarray(pixels.mask * pixels.mean_pattern, dtype=np.float32).reshape(-1)
+        self._used, self._mean_pattern = aligned_zeros(2, LANES * ceil_div(self.mask.size, LANES))
+        self._used[: self.mask.size] = self.mask.ravel()
+        self._mean_pattern[: self.mask.size] = (pixels.mask * pixels.mean_pattern).ravel()
         self._highpass = HighPass(pixels.mask, self.highpass_px)
-        self._screen: ScreenMaps | None = None
+        self._screen = ScreenMaps.flat(self._shape)
 
     def for_camera(self, camera: Camera) -> Self:
         """The preparer that also subtracts a camera's fixed pattern, and weights each pixel by its noise."""
         changed = copy.copy(self)
-        changed._screen = camera.screen.maps(self._shape) if camera.screen else None
-        if changed._screen:
-            changed._screen = changed._screen._replace(weights=changed._screen.weights * self.mask)
+        changed._screen = screen_maps(camera, self._shape)
+        changed._screen = changed._screen._replace(weights=changed._screen.weights * self.mask)
         return changed
 
     def __call__(self, patterns: Array) -> Prepared:
@@ -123,11 +140,9 @@ class Preparer:
         images = bin_patterns(patterns, self._shape)
         usable = np.empty(len(images), bool)
         similarity = np.empty(len(images), np.float32)
-        _normalise(images.reshape(-1, self.mask.size), self.mask.reshape(-1), self._mean_pattern, usable, similarity)
-        moments = self.background.divide_out(images, dynamic=bool(self.highpass_px))
-        if self._screen:
-            images -= self._screen.fixed
-            images *= self._screen.weights
+        room = aligned_empty(len(self._used))
+        _normalise(images.reshape(-1, self.mask.size), self._used, self._mean_pattern, room, usable, similarity)
+        moments = self.background.divide_out(images, bool(self.highpass_px), self._screen)
         return images, usable, moments, similarity
 
     def quality(self, queries: Array) -> Array:
@@ -235,64 +250,62 @@ def _checked_sigma(highpass_px: float | None, shape: Shape) -> float:
     return sigma
 
 
-@kernel
-def _sort_key(bits: np.int32) -> np.int32:
-    """From the bits of a float32, an integer that sorts as the float does."""
-    return np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF))
-
-
-@kernel
-def _normalise(images: Array, mask: Array, mean_pattern: Array, usable: Array, similarity: Array) -> None:
+@inner_kernel
+def _normalise(images: Array, used: Array, mean_pattern: Array, room: Array, usable: Array, similarity: Array) -> None:
     """Find which images (n, pixels) are `usable`. Scale those to a mean of 1 inside the mask, and zero all else.
 
-    Their `similarity` to the dictionary's mean pattern is taken first.
+    Their `similarity` to the dictionary's mean pattern is taken first. `used`, `mean_pattern` and `room` are padded to
+    whole vectors.
     """
-    count = 0
-    first_used = 0
-    for i in range(len(mask) - 1, -1, -1):
-        count += mask[i]
-        first_used = i if mask[i] else first_used
-    keys = np.empty(images.shape[1], np.int32)
-    bits = images.view(np.int32)
+    count = 0.0
+    for at in range(0, len(used), LANES):
+        count += total(load(used, at))
+    some_pixel = 0
+    while not used[some_pixel]:
+        some_pixel += 1
+    whole = images.shape[1] // LANES * LANES
     for n in range(len(images)):
         image = images[n]
-        image_bits = bits[n]
-        total = 0.0
-        square = 0.0
-        for i in range(len(image)):
-            image_bits[i] &= -np.int32(
-                mask[i]
-            )  # A branch here would become a masked store, which is slow on AMD's AVX2.
-        for i in range(len(image)):
-            total += image[i]
-            square += np.float64(image[i]) * image[i]
+        for at in range(whole, len(image)):
+            room[at] = image[at]
+        # The pixels outside the mask take the value of one inside, so that they are never a new extreme.
+        inside = image[some_pixel]
+        low = high = zeros() + inside
+        for at in range(0, len(used), LANES):
+            value = where(load(used, at) > 0, load(image, at) if at < whole else load(room, at), inside)
+            store(room, at, value)
+            low, high = smaller(value, low), larger(value, high)
+        least, most = -largest(0 - low), largest(high)
 
-        # Count the pixels at each extreme. The search for the extremes vectorises on integers, but not on floats.
-        key_inside = _sort_key(image_bits[first_used])
-        low, high = key_inside, key_inside
-        for i in range(len(image)):
-            keys[i] = _sort_key(image_bits[i]) if mask[i] else key_inside
-            low, high = min(low, keys[i]), max(high, keys[i])
-        at_low = 0
-        at_high = 0
-        for i in range(len(image)):
-            at_low += mask[i] & (keys[i] == low)
-            at_high += mask[i] & (keys[i] == high)
-        usable[n] = np.isfinite(square) and at_low < _BLANK_FRACTION * count and at_high < _SATURATED_FRACTION * count
+        # A power of two brings any values near 1 with no rounding. Short runs of sums keep a large pattern's digits.
+        factor = math.ldexp(1.0, -max(math.frexp(max(most, -least))[1], -126))
+        added = square = along = inner_low = inner_high = 0.0
+        for first in range(0, len(used), _RUN):
+            sums = squares = products = above = below = zeros()
+            for at in range(first, min(first + _RUN, len(used)), LANES):
+                above += where(load(room, at) > least, load(used, at), 0)
+                below += where(load(room, at) < most, load(used, at), 0)
+                value = load(room, at) * (load(used, at) * factor)
+                sums, squares, products = (
+                    sums + value,
+                    squares + value * value,
+                    products + value * load(mean_pattern, at),
+                )
+            added, square, along = added + total(sums), square + total(squares), along + total(products)
+            inner_low, inner_high = inner_low + total(above), inner_high + total(below)
+        is_varied = count - inner_low < _BLANK_FRACTION * count and count - inner_high < _SATURATED_FRACTION * count
+        usable[n] = np.isfinite(square) and is_varied
         if not usable[n]:
-            image[:] = 0
+            for at in range(len(image)):
+                image[at] = 0
             similarity[n] = np.nan
             continue
+        similarity[n] = along / math.sqrt(square)
 
-        along = 0.0
-        for i in range(len(image)):
-            along += np.float64(image[i]) * mean_pattern[i]
-        similarity[n] = along / np.sqrt(square)
-
-        mean = total / count
-        deviation = np.sqrt(max(square / count - mean * mean, 0.0))
-        around_zero = low < 0 and mean < ZERO_MEAN_DEVIATIONS * deviation
-        lift = _LIFT_DEVIATIONS * deviation - mean if around_zero else 0.0
-        scale = 1 / (mean + lift)
-        for i in range(len(image)):
-            image[i] = (image[i] + lift) * scale * mask[i]
+        mean = added / count
+        deviation = math.sqrt(max(square / count - mean * mean, 0.0))
+        around_zero = least < 0 and mean < ZERO_MEAN_DEVIATIONS * deviation
+        lift = np.float32(_LIFT_DEVIATIONS * deviation - mean if around_zero else 0.0)
+        scale = np.float32(1 / (mean + lift))
+        for at in range(len(image)):
+            image[at] = (room[at] * np.float32(factor) + lift) * (scale * used[at])

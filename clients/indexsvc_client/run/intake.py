@@ -81,18 +81,22 @@ class Intake:
         """What is already held, and then each batch, in pieces of up to `BATCH`. Each has a ticket for `release`.
 
         An earlier call may still be blocked in its source, and add a batch at any time. So what is held is looked at
-        again after each batch, and once more at the end.
+        again after each batch, and once more at the end. A batch that is already a `Piece` has arrays that nothing will
+        change, so it is not copied.
         """
         sent: set[int] = set()
         for batch in itertools.chain([None], batches, [None]):
             if batch is not None:
-                self._hold(Piece.of(Batch(*batch)))
+                self._hold(Piece.of(Batch(*batch)), is_ours=isinstance(batch, Piece))
             held = self._held.copy()
             yield from ((ticket, piece) for ticket, piece in held.items() if ticket not in sent)
             sent = set(held)
 
-    def _hold(self, whole: Piece) -> None:
+    def _hold(self, whole: Piece, is_ours: bool) -> None:
         wanted = self._admit(whole)
+        if is_ours and 0 < len(wanted) == len(whole.row) <= BATCH:
+            self._held[next(self._tickets)] = whole
+            return
         for span in spans(len(wanted), BATCH):
             self._held[next(self._tickets)] = whole.copy_of(wanted[span])
 

@@ -26,7 +26,7 @@ from indexsvc_client.run.checks.pc_movement import movement_problem
 from indexsvc_client.run.cluster import Cluster
 from indexsvc_client.run.events import Update
 from indexsvc_client.run.indexing import Indexing
-from indexsvc_client.run.intake import Batch
+from indexsvc_client.run.intake import Batch, Piece
 from indexsvc_client.run.job import Job
 from indexsvc_client.stages.pipeline import Pipeline
 
@@ -126,12 +126,12 @@ class StoredSource(Source):
             batches = scan_batches(scan, indexing.prepare, indexing.settings, lacking[: scan.stored])
             yield from indexing.run(itertools.takewhile(lambda _: not self._cancelled.is_set(), self._checked(batches)))
 
-    def _checked(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+    def _checked(self, batches: Iterator[Batch]) -> Iterator[Piece]:
         """Each batch, once it is known that the scan did not change before it was read."""
         try:
             for batch in batches:
                 self._watch.check()
-                yield batch
+                yield Piece.of(batch)
         except ScanChangedError:
             raise
         except FormatError:  # A scan that is being written over may seem damaged.

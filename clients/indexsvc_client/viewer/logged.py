@@ -2,7 +2,7 @@
 
 import logging
 
-from indexsvc_client.connection.link import OUTAGE
+from indexsvc_client.connection.searcher import OUTAGE
 from indexsvc_client.run.live import PASSING
 
 _LOGGERS = ("indexsvc_client", "indexsvc")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from indexsvc.arrays import Array, spans
-from indexsvc.compiled import kernel
+from indexsvc.compiled import for_spans, kernel
 from indexsvc.crystal.kernels import product, row_of, smallest_equivalent
 from indexsvc.crystal.rotations import quaternions_from_vectors
 from indexsvc.dictionary.rings.spectra import Spectra, from_pairs
@@ -48,7 +48,8 @@ class RingDictionary(Dictionary):
         table = np.empty((self.description.entries, 4))
         parts = np.split(self.arrays["axes"], ends), np.split(table, ends * self.angles), self.description.phases
         for axes, own, phase in zip(*parts, strict=True):
-            _fill_orientations(axes, turns, np.array(phase.symmetry), own)
+            fill = functools.partial(_fill_span, axes, turns, np.array(phase.symmetry), own.reshape(len(axes), -1, 4))
+            for_spans(fill, len(axes), _EXPANDED_AT_ONCE)
         table.flags.writeable = False
         return table
 
@@ -74,6 +75,10 @@ def _angle_rad(ids: Array, angles: int) -> Array:
 def about_axis(angles: int) -> Array:
     """The rotations about the cap's axis that each crystal direction has, as quaternions (angles, 4)."""
     return quaternions_from_vectors(np.outer(_angle_rad(np.arange(angles), angles), [0, 0, 1]))
+
+
+def _fill_span(axes: Array, turns: Array, symmetry: Array, table: Array, span: slice) -> None:
+    _fill_orientations(axes[span], turns, symmetry, table[span].reshape(-1, 4))
 
 
 @kernel

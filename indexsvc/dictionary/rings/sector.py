@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from indexsvc.arrays import Array, unit
 from indexsvc.crystal import matrices_from_quaternions
@@ -75,5 +74,7 @@ def _copies(directions: Array, matrices: Array) -> Array:
 
 
 def _nearest_copies(directions: Array, matrices: Array, targets: Array, count: int) -> Array:
+    from scipy.spatial import KDTree  # slow to import
+
     _, nearest = KDTree(_copies(directions, matrices), balanced_tree=False).query(targets, k=range(1, count + 1))
     return nearest

@@ -11,8 +11,7 @@ import functools
 import numpy as np
 
 from indexsvc.arrays import Array
-from indexsvc.compiled import kernel
-from indexsvc.compiled.vectors import LANES, aligned_empty, load, paired, repeat, store, total, zeros
+from indexsvc.compiled.vectors import LANES
 from indexsvc.forward.cap import Cap
 
 #: The values in a block.
@@ -47,7 +46,7 @@ class Spectra:
         """int64 (blocks, 16): the order of each coefficient."""
         return LANES * self.band_of_block[:, None] + np.arange(LANES)
 
-    def _waves(self, block: int) -> Array:
+    def waves(self, block: int) -> Array:
         """float64 (the ring's directions, 2, 16): the unit cosines and sines of a block's orders along its ring."""
         highest = self.cap.orders[self.ring_of_block[block]]
         count = 2 * highest + 1
@@ -57,27 +56,19 @@ class Spectra:
         return np.stack([np.cos(angles), np.sin(angles)], axis=1) * scales
 
     @functools.cached_property
-    def _half_waves(self) -> tuple[Array, Array]:
-        """Every block's waves along the first half of its ring, in one flat array, and where each block's begin."""
-        halves = [self._waves(block)[: self.cap.orders[ring] + 1] for block, ring in enumerate(self.ring_of_block)]
-        waves = aligned_empty(sum(half.size for half in halves))
-        waves[:] = np.concatenate(halves, axis=None)
-        return waves, np.cumsum([0, *(half.size for half in halves)])
-
-    def of(self, values: Array) -> Array:
-        """The spectra, float32 (n, length), of values (n, cap.size). No row depends on the others."""
-        spectra = aligned_empty(len(values), self.length)
-        folded = np.empty(values.shape, np.float32)
-        _fold(np.ascontiguousarray(values, np.float32), self.cap.starts, folded)
-        _transform(folded, self.cap.starts, self.ring_of_block, *self._half_waves, spectra)
-        return spectra
-
-    @functools.cached_property
     def _inverses(self) -> list[tuple[Array, Array]]:
         """For each ring, its blocks, and the matrix from their coefficients to its values."""
         blocks = [np.flatnonzero(self.ring_of_block == ring) for ring in range(self.cap.rings)]
-        matrices = [np.hstack([self._waves(block).reshape(-1, BLOCK) for block in own.tolist()]).T for own in blocks]
+        matrices = [np.hstack([self.waves(block).reshape(-1, BLOCK) for block in own.tolist()]).T for own in blocks]
         return [(own, matrix.astype(np.float32)) for own, matrix in zip(blocks, matrices, strict=True)]
+
+    def of(self, values: Array) -> Array:
+        """The spectra, float32 (n, length), of values (n, cap.size)."""
+        blocks = np.empty((len(values), self.length // BLOCK, BLOCK), np.float32)
+        rings = np.split(np.asarray(values, np.float32), self.cap.starts[1:-1], axis=1)
+        for ring, (own, matrix) in zip(rings, self._inverses, strict=True):
+            blocks[:, own] = (ring @ matrix.T).reshape(len(values), len(own), BLOCK)
+        return blocks.reshape(len(values), self.length)
 
     def values(self, spectra: Array) -> Array:
         """The values on the cap, float32 (n, cap.size), that have these spectra (n, length)."""
@@ -113,33 +104,16 @@ class Spectra:
         moments[0, :, :, 0] *= 2
         return moments
 
-    def score_variance(self, spectra: Array, moments: Array) -> Array:
-        """The mean square (n,) of the scores of spectra (n, length), over all the entries that have these `moments`."""
-        variance = np.empty(len(spectra), np.float32)
-        _score_variance(spectra, self.bands, moments, variance)
-        return variance
-
     def halved(self, spectra: Array, coarse: "Spectra") -> Array:
         """Spectra (n, length) for a cap of half the bandwidth, each of whose rings lies between two of these."""
         blocks = spectra.reshape(len(spectra), self.length // BLOCK, 2, LANES)
-        inner = self._inner_blocks(coarse)
+        inner = self.inner_blocks(coarse)
         kept = (coarse.orders <= coarse.cap.orders[coarse.ring_of_block, None])[:, None]
         return ((blocks[:, inner] + blocks[:, inner + 1]) * kept).reshape(len(spectra), coarse.length)
 
-    def _inner_blocks(self, coarse: "Spectra") -> Array:
+    def inner_blocks(self, coarse: "Spectra") -> Array:
         """For each coarse block, that of the ring just inside it. With twice the orders, it always has the band."""
         return self.bands[coarse.band_of_block + 1] - (self.cap.rings - 2 * coarse.ring_of_block)
-
-    def query_pairs(self, spectra: Array, coarse: "Spectra | None" = None) -> Array:
-        """Unit spectra (n, length) as the searches multiply them, for this cap or for the `coarse` one.
-
-        Returns:
-            int32 (2, n, pairs): each order's cosine and sine coefficients (c, s) as `as_pairs` has them, and (−s, c).
-        """
-        blocks = self._inner_blocks(coarse) if coarse else np.arange(len(self.ring_of_block))
-        pairs = aligned_empty(2, len(spectra), LANES * len(blocks), dtype=np.int32)
-        _pair(spectra, blocks, blocks + 1 if coarse else blocks, pairs)
-        return pairs
 
 
 def as_pairs(spectra: Array) -> Array:
@@ -152,97 +126,3 @@ def from_pairs(pairs: Array) -> Array:
     """The float32 spectra (n, length) that `as_pairs` stored."""
     by_part = pairs.reshape(len(pairs), pairs.shape[1] // BLOCK, LANES, 2).swapaxes(2, 3)
     return by_part.reshape(pairs.shape) / np.float32(PAIR_UNIT)
-
-
-@kernel
-def _fold(values: Array, starts: Array, folded: Array) -> None:
-    """In the place of each ring's values at the azimuths φ and −φ, put their sum and difference. That halves the work.
-
-    Both run forwards: the first value, the sums, and then the differences.
-    """
-    for n in range(len(values)):
-        for ring in range(len(starts) - 1):
-            own = values[n, starts[ring] : starts[ring + 1]]
-            half = len(own) // 2
-            sums = folded[n, starts[ring] + 1 :]
-            differences = sums[half:]
-            folded[n, starts[ring]] = own[0]
-            for j in range(half):
-                ahead = own[np.uint64(j + 1)]
-                behind = own[np.uint64(2 * half - j)]
-                sums[j] = ahead + behind
-                differences[j] = ahead - behind
-
-
-@kernel
-def _transform(
-    folded: Array, starts: Array, ring_of_block: Array, waves: Array, wave_starts: Array, spectra: Array
-) -> None:
-    """Two patterns are taken at a time, so that one sum need not wait for the last."""
-    count, size = folded.shape
-    length = spectra.shape[1]
-    values = folded.reshape(-1)
-    out = spectra.reshape(-1)
-    for block, ring in enumerate(ring_of_block):
-        first = starts[ring]
-        half = (starts[ring + 1] - first) // 2
-        for n in range(0, count, 2):
-            other = min(n + 1, count - 1)
-            at = wave_starts[block]
-            cosines = repeat(values, n * size + first) * load(waves, at)
-            other_cosines = repeat(values, other * size + first) * load(waves, at)
-            sines = other_sines = zeros()
-            for j in range(1, half + 1):
-                at += BLOCK
-                cosines += repeat(values, n * size + first + j) * load(waves, at)
-                other_cosines += repeat(values, other * size + first + j) * load(waves, at)
-                sines += repeat(values, n * size + first + half + j) * load(waves, at + LANES)
-                other_sines += repeat(values, other * size + first + half + j) * load(waves, at + LANES)
-            store(out, n * length + BLOCK * block, cosines)
-            store(out, n * length + BLOCK * block + LANES, sines)
-            store(out, other * length + BLOCK * block, other_cosines)
-            store(out, other * length + BLOCK * block + LANES, other_sines)
-
-
-@kernel
-def _pair(spectra: Array, blocks: Array, others: Array, pairs: Array) -> None:
-    """Fill `pairs` as `Spectra.query_pairs` does, each block from the mean of two of the spectra's."""
-    for n in range(len(spectra)):
-        spectrum = spectra[n]
-        straight = pairs[0, n]
-        crossed = pairs[1, n]
-        for block in range(len(blocks)):
-            first = BLOCK * blocks[block]
-            second = BLOCK * others[block]
-            cosines = (load(spectrum, first) + load(spectrum, second)) * (PAIR_UNIT / 2)
-            sines = (load(spectrum, first + LANES) + load(spectrum, second + LANES)) * (PAIR_UNIT / 2)
-            store(straight, LANES * block, paired(cosines, sines))
-            store(crossed, LANES * block, paired(0 - sines, cosines))
-
-
-@kernel
-def _score_variance(spectra: Array, bands: Array, moments: Array, variance: Array) -> None:
-    """Each band's moments are symmetric, so only their lower triangle is read, and for all the spectra in turn."""
-    count, length = spectra.shape
-    rings = moments.shape[1]
-    values = spectra.reshape(-1)
-    variance[:] = 0
-    for band in range(len(bands) - 1):
-        inner = rings - (bands[band + 1] - bands[band])
-        table = moments[band].reshape(-1)
-        for n in range(count):
-            offset = n * length + BLOCK * (bands[band] - inner)
-            half = zeros()
-            for ring in range(inner, rings):
-                own_cosines = load(values, offset + BLOCK * ring)
-                own_sines = load(values, offset + BLOCK * ring + LANES)
-                moment = load(table, LANES * (rings * ring + ring)) * 0.5
-                cosines = moment * own_cosines
-                sines = moment * own_sines
-                for other in range(inner, ring):
-                    moment = load(table, LANES * (rings * ring + other))
-                    cosines += moment * load(values, offset + BLOCK * other)
-                    sines += moment * load(values, offset + BLOCK * other + LANES)
-                half += cosines * own_cosines
-                half += sines * own_sines
-            variance[n] += 2 * total(half)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from indexsvc.arrays import Array, unit
+from indexsvc.compiled import inner_kernel
 from indexsvc.crystal import Phase
 from indexsvc.errors import FormatError
 from indexsvc.files import PathLike, first_bytes, reading
@@ -112,6 +113,11 @@ def checksum(content: bytes) -> int:
     table = list(range(256))
     for _ in range(8):
         table = [(entry >> 1) ^ (_CRC_POLYNOMIAL if entry & 1 else 0) for entry in table]
+    return _remainder(np.frombuffer(content, np.uint8), np.array(table))
+
+
+@inner_kernel
+def _remainder(content: Array, table: Array) -> int:
     value = 0xFFFFFFFF
     for byte in content:
         value = (value >> 8) ^ table[(value ^ byte) & 0xFF]
