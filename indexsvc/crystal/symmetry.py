@@ -7,6 +7,8 @@ from indexsvc.compiled import thread_count
 from indexsvc.crystal.rotations import angle_deg, conjugate, multiply, with_positive_scalar
 
 _BLOCK_SIZE = 1 << 16  # The orientations that are compared with every operation at once, which bounds the memory.
+#: No crystal has a rotation of less than 60°, so an orientation within 29° of another is its nearest equivalent.
+_OWN_NEAREST_DOT = np.cos(np.radians(29 / 2))
 
 
 def _nearest_operation(quaternions: Array, symmetry: Array) -> Array:
@@ -33,8 +35,13 @@ def to_fundamental_zone(quaternions: Array, symmetry: Array) -> Array:
 
 def nearest_equivalent(quaternions: Array, reference: Array, symmetry: Array) -> Array:
     """The equivalent of each orientation (..., 4) that is nearest to `reference` (..., 4) on the quaternion sphere."""
-    misorientations = to_fundamental_zone(multiply(quaternions, conjugate(reference)), symmetry)
-    return multiply(misorientations, reference)
+    quaternions, reference = np.broadcast_arrays(quaternions, reference)
+    dots = np.einsum("...i,...i->...", quaternions, reference)
+    nearest = quaternions * np.where(dots < 0, -1.0, 1.0)[..., None]
+    far = ~(np.abs(dots) > _OWN_NEAREST_DOT)
+    misorientations = to_fundamental_zone(multiply(quaternions[far], conjugate(reference[far])), symmetry)
+    nearest[far] = multiply(misorientations, reference[far])
+    return nearest
 
 
 def misorientation_deg(first: Array, second: Array, symmetry: Array) -> Array:

@@ -11,14 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from indexsvc.arrays import Array, unit
-from indexsvc.compiled import inner_kernel
+from indexsvc.compiled import inlined_kernel, inner_kernel
 from indexsvc.compiled.pairs import gather_two, unpaired
 from indexsvc.compiled.vectors import (
+    LANES,
+    aligned_zeros,
     as_integers,
     floor,
     larger,
     load,
     magnitude,
+    repeat,
     smaller,
     store,
     where,
@@ -26,7 +29,7 @@ from indexsvc.compiled.vectors import (
 from indexsvc.forward.gradients import evenly_blurred_along
 from indexsvc.forward.master import MasterPattern
 
-#: `locate` and `read` take up to this many directions at a time.
+#: A tile holds this many directions.
 TILE = 256
 
 #: The limits of a cell's width at the middle of a face, where it is widest, in degrees.
@@ -91,50 +94,101 @@ class Cube(NamedTuple):
         return float(self.cells.view(np.int16)[::4].std())
 
 
+class Tile(NamedTuple):
+    """Room for `TILE` directions on their way through `locate`, `fetch` and `read`.
+
+    Each of those is a few short loops. The processor overlaps the turns of a short loop, and not those of a long one.
+
+    Attributes:
+        placing: float32 (12,): for each of the crystal's axes, a row of the rotation, and that row times the shift.
+        places: float32 (5 × TILE,): each one's two coordinates, its axis, and how far it lies across and down its cell.
+        numbers: int32 (TILE,): the number of its cell.
+        terms: int32 (2 × TILE,): the two pairs of that cell.
+    """
+
+    placing: Array
+    places: Array
+    numbers: Array
+    terms: Array
+
+    @classmethod
+    def empty(cls) -> "Tile":
+        """Make the room."""
+        numbers, terms = (aligned_zeros(size, dtype=np.int32) for size in (TILE, 2 * TILE))
+        return cls(np.zeros(12, np.float32), aligned_zeros(5 * TILE), numbers, terms)
+
+
 @inner_kernel
-def locate(cube: Cube, x: Any, y: Any, z: Any, at: int, places: Array, numbers: Array) -> None:
-    """Find where 16 crystal directions fall on the cube, and note that from the position `at` in a tile.
+def aim(matrix: Array, shift: Array, tile: Tile) -> None:
+    """Have `locate` add a shift (3,) to its points, and rotate them by a matrix (3, 3) into the crystal's frame."""
+    for axis in range(3):
+        tile.placing[4 * axis + 3] = 0
+        for other in range(3):
+            tile.placing[4 * axis + other] = matrix[axis, other]
+            tile.placing[4 * axis + 3] += matrix[axis, other] * shift[other]
+
+
+@inlined_kernel
+def locate(cube: Cube, points: Array, first: int, count: int, to: int, tile: Tile) -> None:
+    """Find where some points fall on the cube.
 
     Args:
         cube: The table.
-        x: The directions' first components, as a vector. They may have any length.
-        y: The directions' second components.
-        z: The directions' third components.
-        at: A multiple of 16, below `TILE`.
-        places: float32 (3 × TILE,): receives each one's two coordinates and its axis.
-        numbers: int32 (TILE,): receives the number of its cell.
+        points: float32 (3, n). They may have any length.
+        first: The first point to take.
+        count: How many to take, which is a multiple of 16.
+        to: Where in the tile to note them.
+        tile: It has been aimed, and receives their `places` and `numbers`.
     """
-    is_across_z = magnitude(z) > larger(magnitude(x), magnitude(y))
-    is_across_x = magnitude(x) > magnitude(y)
-    major = where(is_across_z, z, where(is_across_x, x, y))
-    inverse = 1 / major
-    u = where(is_across_z, x, where(is_across_x, y, z)) * inverse
-    v = where(is_across_z, y, where(is_across_x, z, x)) * inverse
-    axis = where(is_across_z, 0, where(is_across_x, 1, 2))
-    half = (cube.side - _EDGE) / 2
-    number = floor(v * half + half) * cube.side + floor(u * half + half)
-    number += axis * cube.axis_step + where(major < 0, cube.sign_step, 0)
-    store(places, at, u)
-    store(places, TILE + at, v)
-    store(places, 2 * TILE + at, axis)
-    # The limits keep a direction that is not finite inside the table.
-    store(numbers, at, as_integers(smaller(larger(number, 0), len(cube.cells) - 1)))
+    placing, places, numbers, _ = tile
+    xs, ys, zs = points[0], points[1], points[2]
+    for at in range(to, to + count, LANES):
+        a, b, c = load(xs, first - to + at), load(ys, first - to + at), load(zs, first - to + at)
+        for axis in range(3):
+            along = repeat(placing, 4 * axis + 3) + a * repeat(placing, 4 * axis)
+            store(
+                places, axis * TILE + at, along + b * repeat(placing, 4 * axis + 1) + c * repeat(placing, 4 * axis + 2)
+            )
+    for at in range(to, to + count, LANES):
+        x, y, z = load(places, at), load(places, TILE + at), load(places, 2 * TILE + at)
+        is_across_z = magnitude(z) > larger(magnitude(x), magnitude(y))
+        is_across_x = magnitude(x) > magnitude(y)
+        major = where(is_across_z, z, where(is_across_x, x, y))
+        inverse = 1 / major
+        face = where(is_across_z, 0, where(is_across_x, 1, 2))
+        store(places, at, where(is_across_z, x, where(is_across_x, y, z)) * inverse)
+        store(places, TILE + at, where(is_across_z, y, where(is_across_x, z, x)) * inverse)
+        store(places, 2 * TILE + at, face)
+        store(places, 3 * TILE + at, face * cube.axis_step + where(major < 0, cube.sign_step, 0))
+    half = np.float32((cube.side - _EDGE) / 2)
+    for at in range(to, to + count, LANES):
+        col, row = load(places, at) * half + half, load(places, TILE + at) * half + half
+        number = floor(row) * cube.side + (floor(col) + load(places, 3 * TILE + at))
+        store(places, 3 * TILE + at, col - floor(col))
+        store(places, 4 * TILE + at, row - floor(row))
+        # The limits keep a direction that is not finite inside the table.
+        store(numbers, at, as_integers(smaller(larger(number, 0), len(cube.cells) - 1)))
 
 
-@inner_kernel
-def read(cube: Cube, places: Array, numbers: Array, at: int) -> tuple[Any, Any, Any, Any]:
-    """The values of 16 located directions, and their slopes by rotations about the crystal's x, y and z.
+@inlined_kernel
+def fetch(cube: Cube, at: int, tile: Tile) -> None:
+    """Copy the cells of 16 located directions, from the position `at` in a tile, into its `terms`."""
+    upper, lower = gather_two(cube.cells, tile.numbers, at)
+    store(tile.terms, at, upper)
+    store(tile.terms, TILE + at, lower)
+
+
+@inlined_kernel
+def read(at: int, tile: Tile) -> tuple[Any, Any, Any, Any]:
+    """The values of 16 fetched directions, and their slopes by rotations about the crystal's x, y and z.
 
     The slopes are for a rotation of `slope_unit` radians.
     """
-    u = load(places, at)
-    v = load(places, TILE + at)
-    half = (cube.side - _EDGE) / 2
-    across = (u * half + half) - floor(u * half + half)
-    down = (v * half + half) - floor(v * half + half)
-    upper, lower = gather_two(cube.cells, numbers, at)
-    upper_left, upper_rise = unpaired(upper)
-    left_rise, twist = unpaired(lower)
+    places = tile.places
+    u, v = load(places, at), load(places, TILE + at)
+    across, down = load(places, 3 * TILE + at), load(places, 4 * TILE + at)
+    upper_left, upper_rise = unpaired(load(tile.terms, at))
+    left_rise, twist = unpaired(load(tile.terms, TILE + at))
     by_u = upper_rise + down * twist
     by_v = left_rise + across * twist
     value = upper_left + down * left_rise + across * by_u

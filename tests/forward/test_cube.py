@@ -4,10 +4,10 @@ import numba
 import numpy as np
 import pytest
 
-from indexsvc.compiled.vectors import load, store
+from indexsvc.compiled.vectors import store
 from indexsvc.crystal import Phase
 from indexsvc.forward import MasterPattern
-from indexsvc.forward.cube import TILE, Cube, locate, read, slope_unit
+from indexsvc.forward.cube import TILE, Cube, Tile, aim, fetch, locate, read, slope_unit
 from indexsvc.forward.lambert import sphere_directions
 from tests.oracles import unit_rows
 
@@ -20,18 +20,22 @@ CASES = [
 ]
 
 
-@numba.njit
 def look_up(cube, points):
-    places = np.empty(3 * TILE, np.float32)
-    numbers = np.empty(TILE, np.int32)
+    tile = Tile.empty()
+    return _look_up(cube, points, tile), tile.numbers
+
+
+@numba.njit
+def _look_up(cube, points, tile):
     out = np.empty((4, TILE), np.float32)
+    aim(np.eye(3, dtype=np.float32), np.zeros(3, np.float32), tile)
+    locate(cube, points, 0, TILE, 0, tile)
     for at in range(0, TILE, 16):
-        locate(cube, load(points[0], at), load(points[1], at), load(points[2], at), at, places, numbers)
-    for at in range(0, TILE, 16):
-        for number, values in enumerate(read(cube, places, numbers, at)):
+        fetch(cube, at, tile)
+        for number, values in enumerate(read(at, tile)):
             store(out[number], at, values)
     out[1:] /= slope_unit(cube)
-    return out, numbers
+    return out
 
 
 @pytest.mark.parametrize(("number", "function", "faces"), CASES)

@@ -64,12 +64,13 @@ def other_phase_probability(points: Mapping[str, Array]) -> Array:
     log_odds = np.clip(of_grain, own + logit(_LEAST_PRIOR), own - logit(_LEAST_PRIOR))
     least_prior = np.minimum(_LEAST_PRIOR * np.bincount(grain)[grain], _USUAL_SHARE)
     levels = [(groups, np.unique(groups * len(grain) + grain, return_inverse=True)[1]) for groups in (phase, kind)]
+    others = [_sum_of_others(None, *level) for level in levels]
 
     posterior = expit(log_odds)
     for _ in range(_ROUNDS):
         prior: Array | float = _USUAL_SHARE
-        for groups, parts in levels:
-            prior = _mean_of_others(posterior, groups, parts, prior)
+        for level, count in zip(levels, others, strict=True):  # The prior so far counts as one more point.
+            prior = (_sum_of_others(posterior, *level) + prior) / (count + 1)
         posterior = expit(log_odds + logit(np.clip(prior, least_prior, 1 - _LEAST_PRIOR)))
     probability[judged] = posterior
     return probability
@@ -88,10 +89,9 @@ def _kinds(phase: Array, significance: Array, score: Array, quality: Array) -> A
     return np.ravel_multi_index((phase, *(step.astype(int) + 2 for step in steps)), (phase.max(initial=0) + 1, 16, 16))
 
 
-def _mean_of_others(values: Array, groups: Array, parts: Array, usual: Array | float) -> Array:
-    """The mean (n,) of the values in each one's group but outside its own part of that, with `usual` as one more."""
-    sums, counts = (np.bincount(groups, each)[groups] - np.bincount(parts, each)[parts] for each in (values, None))
-    return (sums + usual) / (counts + 1)
+def _sum_of_others(values: Array | None, groups: Array, parts: Array) -> Array:
+    """The sum (n,) of the values in each one's group but outside its own part of that. With None, their number."""
+    return np.bincount(groups, values)[groups] - np.bincount(parts, values)[parts]
 
 
 def chance_probability(points: Mapping[str, Array], entries: int) -> Array:

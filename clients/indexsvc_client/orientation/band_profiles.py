@@ -18,12 +18,26 @@ from typing import NamedTuple
 import numpy as np
 
 from indexsvc.arrays import Array, ceil_div, unit
-from indexsvc.compiled import for_spans, inner_kernel
-from indexsvc.compiled.vectors import LANES, aligned_zeros, load, load_as_floats, repeat, store, total, zeros
+from indexsvc.compiled import as_int64, for_spans, inner_kernel
+from indexsvc.compiled.pairs import add_pair_products, as_words, paired_bytes
+from indexsvc.compiled.vectors import (
+    LANES,
+    aligned_zeros,
+    floor,
+    larger,
+    load,
+    load_as_floats,
+    repeat,
+    smaller,
+    store,
+    total,
+    zeros,
+    zeros_like,
+)
 from indexsvc.crystal import Phase, matrices_from_quaternions
 from indexsvc.crystal.kernels import fill_matrix, row_of
 from indexsvc.forward import Detector, MasterPattern
-from indexsvc.forward.cube import TILE, Cube, locate
+from indexsvc.forward.cube import TILE, Cube, Tile, aim, locate
 from indexsvc.forward.gradients import blurred_along
 from indexsvc_client.camera import Camera, seen_points
 
@@ -44,6 +58,12 @@ _CELL_PX = 0.8
 _CELL_LIMITS_DEG = (0.6, 1.2)
 #: The tables hold bytes, which keeps them in the processor's cache. So many steps make a standard deviation.
 _STEPS_PER_DEVIATION = 10
+#: A direction's bytes, and what is added to each. The first 32 functions have the even places, and the rest the odd.
+_ROW_BYTES = 4 * LANES
+_OFFSET = 128
+#: Pixels are rounded to this many steps for a standard deviation, and summed this many at a time. That fits 16 bits.
+_PIXEL_STEPS = 6
+_RUN_PIXELS = 144
 #: The screen is divided into this many blocks.
 _BLOCKS = 25
 #: From this significance on, every second pixel is enough.
@@ -75,7 +95,7 @@ class _Table(NamedTuple):
 
     Attributes:
         cube: Its cells hold the place in `values` of their direction's functions.
-        values: int8, flat: the `_FUNCTIONS` values of each direction of one sector.
+        values: uint8, flat: the `_ROW_BYTES` of each direction of one sector.
     """
 
     cube: Cube
@@ -188,8 +208,10 @@ def _tabulate(master: MasterPattern, pixel_deg: float) -> _Table:
     own = [bands, blurs[:, 1:], centred(bands**2), widenings @ profiles, bumps @ (widths * profiles)]
     functions = np.column_stack([*own, bumps[:, :-1]])  # The last of those functions has one bump's place.
     orthonormal = np.linalg.qr(weights * functions)[0] / weights
-    values = aligned_zeros(len(directions), _FUNCTIONS, dtype=np.int8)
-    values[:, : orthonormal.shape[1]] = np.clip(np.rint(_STEPS_PER_DEVIATION * orthonormal), -127, 127)
+    steps = np.zeros((len(directions), _ROW_BYTES))
+    steps[:, : orthonormal.shape[1]] = np.clip(np.rint(_STEPS_PER_DEVIATION * orthonormal), -127, 127)
+    values = aligned_zeros(len(directions), _ROW_BYTES // 2, 2, dtype=np.uint8)
+    values[:] = steps.reshape(len(steps), 2, -1).swapaxes(1, 2) + _OFFSET
     return _Table(cube, values.reshape(-1))
 
 
@@ -209,7 +231,7 @@ def _sector(phase: Phase, cell_deg: float) -> tuple[Cube, Array, Array]:
     col, row = np.clip(((on_face[:, :2] / on_face[:, 2:] + 1) * side / 2).astype(int), 0, side - 1).T
     cells, places = np.unique((axis * (not is_cubic) * side + row) * side + col, return_inverse=True)
     areas = np.bincount(places, np.linalg.norm(points, axis=1) ** -3)
-    return Cube(places.astype(np.int64) * _FUNCTIONS, side, side**2 * (not is_cubic), 0), unit(points[cells]), areas
+    return Cube(places.astype(np.int64) * _ROW_BYTES, side, side**2 * (not is_cubic), 0), unit(points[cells]), areas
 
 
 def _main_families(phase: Phase, directions: Array, bands: Array, step: float) -> list[Array]:
@@ -247,27 +269,34 @@ class _Work(NamedTuple):
 
     Attributes:
         matrix: float32 (3, 3): its orientation.
-        places: For `locate`.
-        numbers: For `locate`.
+        tile: For `locate`.
         starts: int32 (slots,): where each pixel's functions start in the table.
+        looked_up: int16 (2 × slots,): `simulated` and then `measured`, as they are gathered.
         measured: float32 (slots,): its pixels.
         simulated: float32 (slots,): the first function at those.
+        factors: uint32 (2 × slots,): the rounded pixels, as pairs of bytes for the even places and then for the odd.
+        run: uint32 (32,): the words that are summed over a run of pixels.
         sums: float32 (2 × `_FUNCTIONS`,): each function's sum over the blocks, and then its sum of squares.
     """
 
     matrix: Array
-    places: Array
-    numbers: Array
+    tile: Tile
     starts: Array
+    looked_up: Array
     measured: Array
     simulated: Array
+    factors: Array
+    run: Array
     sums: Array
 
     @classmethod
     def of(cls, slots: int) -> "_Work":
-        numbers, starts = (aligned_zeros(size, dtype=np.int32) for size in (TILE, slots))
-        floats = (aligned_zeros(size) for size in (slots, slots, 2 * _FUNCTIONS))
-        return cls(np.empty((3, 3), np.float32), aligned_zeros(3 * TILE), numbers, starts, *floats)
+        starts, looked_up = aligned_zeros(slots, dtype=np.int32), aligned_zeros(2 * slots, dtype=np.int16)
+        measured, simulated, sums = (aligned_zeros(size) for size in (slots, slots, 2 * _FUNCTIONS))
+        factors, run = (aligned_zeros(size, dtype=np.uint32) for size in (2 * slots, 2 * LANES))
+        return cls(
+            np.empty((3, 3), np.float32), Tile.empty(), starts, looked_up, measured, simulated, factors, run, sums
+        )
 
 
 @inner_kernel
@@ -304,20 +333,23 @@ def _measure(
 def _look_up(table: _Table, pixels: Array, points: Array, query: Array, shift: Array, work: _Work) -> None:
     """Fill in `starts`, `measured` and `simulated`, for the orientation in `matrix`."""
     cube, values = table
-    matrix, places, numbers, starts, measured, simulated, _ = work
-    xs, ys, zs = points[0], points[1], points[2]
-    (m00, m01, m02), (m10, m11, m12), (m20, m21, m22) = matrix
+    matrix, tile, starts, looked_up = work[:4]
+    aim(matrix, shift, tile)
+    slots = len(starts)
+    cells, numbers, own_pixels = cube.cells.view(np.uint64), tile.numbers.view(np.uint32), pixels.view(np.uint32)
     for first in range(0, len(pixels), TILE):
-        size = min(TILE, len(pixels) - first)
-        for at in range(0, size, LANES):
-            a, b, c = load(xs, first + at) + shift[0], load(ys, first + at) + shift[1], load(zs, first + at) + shift[2]
-            x, y, z = a * m00 + b * m01 + c * m02, a * m10 + b * m11 + c * m12, a * m20 + b * m21 + c * m22
-            locate(cube, x, y, z, at, places, numbers)
-        for at in range(size):
-            slot, start = np.uint64(first + at), cube.cells[np.uint32(numbers[at])]
-            starts[slot] = start
-            simulated[slot] = values[np.uint32(start)]
-            measured[slot] = query[np.uint32(pixels[slot])]
+        locate(cube, points, first, min(TILE, slots - first), as_int64(0), tile)
+        own = starts[first : min(first + TILE, len(pixels))]
+        for at in range(len(own)):
+            own[at] = cells[numbers[at]]
+    measured = looked_up[slots:]
+    for at in range(len(pixels)):
+        looked_up[at] = np.int16(values[np.uint32(starts[at])]) - _OFFSET
+    for at in range(len(pixels)):
+        measured[at] = query[own_pixels[at]]
+    for at in range(0, slots, LANES):
+        store(work.simulated, at, load_as_floats(looked_up, at))
+        store(work.measured, at, load_as_floats(looked_up, slots + at))
 
 
 @inner_kernel
@@ -336,16 +368,37 @@ def _subtract_first(measured: Array, simulated: Array) -> float:
 @inner_kernel
 def _sum_blocks(values: Array, count: int, work: _Work) -> None:
     """Fill in `sums`, from the products of the functions with the first `count` of `measured`."""
-    starts, measured, sums = work.starts, work.measured, work.sums
+    starts, measured, factors, run, sums = work.starts, work.measured, work.factors, work.run, work.sums
+    slots = len(measured)
+    squares = zeros()
+    for at in range(0, slots, LANES):
+        squares += load(measured, at) * load(measured, at)
+    step = math.sqrt(max(total(squares), 1e-30) / count) / _PIXEL_STEPS
+    for at in range(0, slots, LANES):
+        rounded = floor(larger(smaller(load(measured, at) * (1 / step), 63), -63) + 0.5)
+        store(factors, at, paired_bytes(rounded, zeros()))
+        store(factors, slots + at, paired_bytes(zeros(), rounded))
+
+    rows, words, pixel_bytes = values.view(np.uint32), run.view(np.int16), factors.view(np.int8)
     for at in range(len(sums)):
         sums[at] = 0
     for block in range(_BLOCKS):
         a = b = c = zeros()
-        for at in range(block * count // _BLOCKS, (block + 1) * count // _BLOCKS):
-            start = np.int64(starts[np.uint64(at)])
-            a += repeat(measured, at) * load_as_floats(values, start)
-            b += repeat(measured, at) * load_as_floats(values, start + LANES)
-            c += repeat(measured, at) * load_as_floats(values, start + 2 * LANES)
+        stop = (block + 1) * count // _BLOCKS
+        for first in range(block * count // _BLOCKS, stop, _RUN_PIXELS):
+            even = odd = zeros_like(run)
+            added = 0
+            for at in range(first, min(first + _RUN_PIXELS, stop)):
+                row = load(rows, starts[np.uint64(at)] >> 2)
+                even = add_pair_products(even, row, repeat(factors, at))
+                odd = add_pair_products(odd, row, repeat(factors, slots + at))
+                added += pixel_bytes[np.uint64(4 * at)]
+            of_offset = as_words(zeros() + _OFFSET * added)
+            store(run, 0, even - of_offset)
+            store(run, LANES, odd - of_offset)
+            a += load_as_floats(words, 0) * step
+            b += load_as_floats(words, LANES) * step
+            c += load_as_floats(words, 2 * LANES) * step
         for at, part in ((0, a), (LANES, b), (2 * LANES, c)):
             store(sums, at, load(sums, at) + part)
             store(sums, _FUNCTIONS + at, load(sums, _FUNCTIONS + at) + part * part)

@@ -1,16 +1,16 @@
 """The correlation of a query with a projected master pattern, and the Gauss-Newton step that raises it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from indexsvc.arrays import Array, ceil_div
 from indexsvc.compiled import inner_kernel
 from indexsvc.compiled.pairs import prefetch_each
-from indexsvc.compiled.vectors import LANES, aligned_zeros, load, load_as_floats, repeat, store, total, zeros
+from indexsvc.compiled.vectors import LANES, aligned_zeros, load, load_as_floats, store, total, zeros
 from indexsvc.crystal.kernels import Quaternion, fill_matrix, row_of
-from indexsvc.forward.cube import TILE, Cube, locate, read, slope_unit
+from indexsvc.forward.cube import TILE, Cube, Tile, aim, fetch, locate, read, slope_unit
 
 #: Errors are estimated from this many blocks of neighbouring pixels.
 BLOCKS = 96
@@ -62,9 +62,7 @@ class Work(NamedTuple):
         shift: (3,): how far its centre shifts the pixels' positions.
         model: float32 (4 × slots,): the simulated values, and then for each 16 slots their three slopes.
         matrix: float32 (3, 3): the rotation matrix of the orientation that was last projected.
-        placing: float32 (12,): for each of the crystal's axes, that matrix's row, and its product with `shift`.
-        places: For `locate`.
-        numbers: For `locate`.
+        tile: For the cube.
         gradients: float32 (3 × BLOCKS,): the slopes' products with the residual, in each block of pixels.
         inverse: (3, 3): the inverse of α²·JᵀJ, where J is the slopes and α the factor that fits the query.
         step: (3,): the Gauss-Newton step.
@@ -74,9 +72,7 @@ class Work(NamedTuple):
     shift: Array
     model: Array
     matrix: Array
-    placing: Array
-    places: Array
-    numbers: Array
+    tile: Tile
     gradients: Array
     inverse: Array
     step: Array
@@ -90,9 +86,7 @@ class Work(NamedTuple):
             shift=np.empty(3, np.float32),
             model=aligned_zeros(4 * slots),
             matrix=np.empty((3, 3), np.float32),
-            placing=np.empty(12, np.float32),
-            places=aligned_zeros(3 * TILE),
-            numbers=aligned_zeros(TILE, dtype=np.int32),
+            tile=Tile.empty(),
             gradients=aligned_zeros(3 * BLOCKS),
             inverse=np.empty((3, 3)),
             step=np.empty(3),
@@ -103,8 +97,9 @@ class Work(NamedTuple):
 def take_query(pattern: Array, pixels: Pixels, query: Array) -> None:
     """Fill `query` with a flattened pattern's pixels, at a mean of 0 and a length of 1."""
     words = query.view(pattern.dtype)[-len(query) :]  # Each is read before a float takes its place.
+    numbers = pixels.numbers.view(np.uint32)
     for at in range(len(words)):
-        words[at] = pattern[np.uint32(pixels.numbers[at])]
+        words[at] = pattern[numbers[at]]
     sums = zeros()
     for at in range(0, len(query), LANES):
         sums += load_as_floats(words, at) * load(pixels.used, at)
@@ -120,41 +115,32 @@ def take_query(pattern: Array, pixels: Pixels, query: Array) -> None:
 
 
 @inner_kernel
-def _along(placing: Array, at: int, a: Any, b: Any, c: Any) -> Any:
-    return repeat(placing, at + 3) + a * repeat(placing, at) + b * repeat(placing, at + 1) + c * repeat(placing, at + 2)
-
-
-@inner_kernel
 def _project(
     cube: Cube, pixels: Pixels, orientation: Quaternion, with_slopes: np.bool_, work: Work
 ) -> tuple[float, ...]:
     """Fill in `model`. Return its mean, and without that its squared length and its product with the query."""
-    query, shift, model, matrix, placing, places, numbers, _, _, _ = work
+    query, shift, model, matrix, tile, _, _, _ = work
     fill_matrix(orientation, matrix)
-    for axis in range(3):
-        placing[4 * axis + 3] = 0
-        for other in range(3):
-            placing[4 * axis + other] = matrix[axis, other]
-            placing[4 * axis + 3] += matrix[axis, other] * shift[other]
-    xs, ys, zs = pixels.points[0], pixels.points[1], pixels.points[2]
+    aim(matrix, shift, tile)
     slots = len(query)
     for first in range(-_AHEAD, slots, _AHEAD):
-        for at in range(first + _AHEAD, min(first + 2 * _AHEAD, slots), LANES):
-            a, b, c = load(xs, at), load(ys, at), load(zs, at)
-            x, y, z = _along(placing, 0, a, b, c), _along(placing, 4, a, b, c), _along(placing, 8, a, b, c)
-            locate(cube, x, y, z, at & (TILE - 1), places, numbers)
-        for at in range(max(first, 0), min(first + _AHEAD, slots), LANES):
+        ahead = first + _AHEAD
+        locate(cube, pixels.points, ahead, min(_AHEAD, slots - ahead), ahead & (TILE - 1), tile)
+        own = range(max(first, 0), min(ahead, slots), LANES)
+        for at in own:
+            fetch(cube, at & (TILE - 1), tile)
+        for at in own:
             if at + _AHEAD < slots:
-                prefetch_each(cube.cells, numbers, (at + _AHEAD) & (TILE - 1))
+                prefetch_each(cube.cells, tile.numbers, (at + _AHEAD) & (TILE - 1))
             gain = load(pixels.gains, at)
             if with_slopes:
-                s, x, y, z = read(cube, places, numbers, at & (TILE - 1))
+                s, x, y, z = read(at & (TILE - 1), tile)
                 store(model, at, s * gain)
                 store(model, slots + 3 * at, x * gain)
                 store(model, slots + 3 * at + LANES, y * gain)
                 store(model, slots + 3 * at + 2 * LANES, z * gain)
             else:
-                store(model, at, read(cube, places, numbers, at & (TILE - 1))[0] * gain)
+                store(model, at, read(at & (TILE - 1), tile)[0] * gain)
 
     sums = squares = products = zeros()
     for at in range(0, slots, LANES):
@@ -178,7 +164,7 @@ def evaluate(cube: Cube, pixels: Pixels, orientation: Quaternion, work: Work) ->
     All of `work` is filled in.
     """
     mean, square, product = _project(cube, pixels, orientation, np.bool_(True), work)
-    query, _, model, _, _, _, _, gradients, inverse, step = work
+    query, _, model, _, _, gradients, inverse, step = work
     slots = len(query)
     alpha = product / square
     scale = abs(alpha) / slope_unit(cube)  # from the model's slopes to the query's, per radian
@@ -196,10 +182,16 @@ def evaluate(cube: Cube, pixels: Pixels, orientation: Quaternion, work: Work) ->
         store(gradients, 2 * BLOCKS + first, c * scale)
         gx, gy, gz = gx + scale * total(a), gy + scale * total(b), gz + scale * total(c)
 
+    # Six sums at once would not fit the registers of AVX2.
     a = b = c = d = e = f = zeros()
-    for at in range(slots, 4 * slots, 3 * LANES):
-        x, y, z = load(model, at), load(model, at + LANES), load(model, at + 2 * LANES)
-        a, b, c, d, e, f = a + x * x, b + x * y, c + x * z, d + y * y, e + y * z, f + z * z
+    for first in range(slots, 4 * slots, 3 * TILE):
+        own = range(first, min(first + 3 * TILE, 4 * slots), 3 * LANES)
+        for at in own:
+            x, y, z = load(model, at), load(model, at + LANES), load(model, at + 2 * LANES)
+            a, b, c = a + x * x, b + x * y, c + x * z
+        for at in own:
+            y, z = load(model, at + LANES), load(model, at + 2 * LANES)
+            d, e, f = d + y * y, e + y * z, f + z * z
 
     # Invert the symmetric matrix JᵀJ by its cofactors.
     xx, xy, xz = np.float64(total(a)), np.float64(total(b)), np.float64(total(c))

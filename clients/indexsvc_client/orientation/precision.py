@@ -95,14 +95,15 @@ class PreciseRefiner:
         best = candidates.best()
         phase, orientation = candidates.phase[best], candidates.orientation[best]
         simulated = refiner.simulate(phase, orientation, pc_shifts, _BLURS_DEG[self._first_blur])
-        queries = subtract(self._prepare, contrast, [simulated]).with_only(0)
+        subtraction = subtract(self._prepare, contrast, [simulated])
+        queries = subtraction.with_only(0)
         winner = Candidates.at(phase[:, None], orientation[:, None])
         self._rough.again(queries, winner, pc_shifts, _BLURS_DEG[self._first_blur])
         nearest_deg, blur_deg = self._fit_blur(queries, phase, winner.orientation[:, 0], pc_shifts)
 
         # These queries favour the solution that they were made with, so the contest is held on plain ones.
         candidates.orientation[best] = winner.orientation[:, 0]
-        refiner.again(self._prepare(patterns).queries, candidates, pc_shifts, nearest_deg)
+        refiner.again(subtraction.plain, candidates, pc_shifts, nearest_deg)
         settle_close_contests(candidates, refiner, self._prepare, contrast.__getitem__, pc_shifts, nearest_deg)
         best = candidates.best()
         winner = Candidates.at(candidates.phase[best][:, None], candidates.orientation[best][:, None])

@@ -25,11 +25,13 @@ class Subtraction(NamedTuple):
         amplitudes: (n, simulated): how much of each there is.
         parts: float32 (n, simulated, rows, columns): each, times its amplitude.
         residual: float32 (n, rows, columns): the rest, high-passed.
+        plain: int16 (n, rows, columns): the patterns as they are prepared with no subtraction.
     """
 
     amplitudes: Array
     parts: Array
     residual: Array
+    plain: Array
 
     def with_only(self, number: int) -> Array:
         """The queries (n, rows, columns) that hold one of the simulated patterns, and the residual."""
@@ -48,12 +50,13 @@ def subtract(prepare: Preparer, contrast: Array, simulated: Sequence[Array]) -> 
     flat = models.reshape(*models.shape[:2], contrast.shape[1] * contrast.shape[2])
     inverse = np.linalg.pinv(np.vecdot(flat[:, :, None], flat[:, None]).astype(float), hermitian=True)
     amplitudes = np.zeros(models.shape[:2], np.float32)
-    residual = prepare.filtered(contrast)
+    plain, step = prepare.in_steps(contrast)
+    residual = plain * step
     for _ in range(_PASSES):
         amplitudes += np.einsum("nij,nj->ni", inverse, np.vecdot(flat, residual.reshape(len(flat), 1, flat.shape[2])))
         parts = amplitudes[:, :, None, None] * models
         residual = prepare.filtered(functools.reduce(np.subtract, parts.swapaxes(0, 1), contrast))
-    return Subtraction(amplitudes, parts, residual)
+    return Subtraction(amplitudes, parts, residual, plain)
 
 
 def as_queries(images: Array) -> Array:

@@ -161,11 +161,15 @@ class Preparer:
         """Patterns (n, rows, columns) as they are before the high-pass filter: float32, and 0 on the background."""
         return self._without_background(patterns)[0]
 
-    def filtered(self, images: Array) -> Array:
-        """Float32 images such as those of `contrast`, high-passed, and still in their own unit."""
+    def in_steps(self, images: Array) -> tuple[Array, Array]:
+        """Float32 images such as those of `contrast` as int16 queries, and the size (n, 1, 1) of each one's step."""
         steps = np.zeros(images.shape, np.int16)
         deviations = self._highpass(images, np.ones(len(images), bool), steps)
-        return steps * (deviations / np.float32(STEPS_PER_DEVIATION))[:, None, None]
+        return steps, (deviations / np.float32(STEPS_PER_DEVIATION))[:, None, None]
+
+    def filtered(self, images: Array) -> Array:
+        """Float32 images such as those of `contrast`, high-passed, and still in their own unit."""
+        return np.multiply(*self.in_steps(images))
 
 
 def prepare_patterns(

@@ -166,7 +166,8 @@ class RingMethod:
         return self._components.of_entries(ids)
 
     def preload(self) -> None:
-        """A ring dictionary is in memory from the start."""
+        """A ring dictionary is in memory from the start. This compiles the kernel for the queries that clients send."""
+        self.queries(np.zeros((1, *self._dictionary.description.shape), np.int16))
 
 
 def _unweighted(count: int) -> Array:
