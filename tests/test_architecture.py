@@ -8,6 +8,8 @@ import sys
 import pytest
 
 import indexsvc_client
+from indexsvc.search.gpu_count import has_driver
+from tests.oracles import NICKEL_SCAN
 from tests.sources import MODULES
 
 # Each may import only itself and those before it. Every module is in one.
@@ -154,9 +156,20 @@ def test_numerical_packages_know_neither_grpc_nor_files_and_nothing_needs_gpl_co
 
 
 def test_importing_the_client_leaves_the_slow_libraries_for_later():
-    slow = {"faiss", "matplotlib", "sklearn", "scipy.stats", "distributed"}
+    slow = {"faiss", "matplotlib", "sklearn", "scipy.stats", "scipy.optimize", "scipy.spatial", "distributed", "grpc"}
     script = f"import sys, indexsvc_client; print(sorted({slow} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+@pytest.mark.long
+@pytest.mark.skipif(has_driver(), reason="FAISS is needed to try this machine's GPUs")
+def test_a_default_run_on_the_cpu_needs_neither_faiss_nor_grpc(nickel_rings, tmp_path):
+    arguments = ["index", str(NICKEL_SCAN), "--dictionary", str(nickel_rings.path), "--out", str(tmp_path / "r.h5")]
+    script = (
+        f"import sys; sys.modules.update(faiss=None, grpc=None); from indexsvc_cli.main import cli; cli({arguments})"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert (tmp_path / "r_ipf.png").exists()
 
 
 @pytest.mark.long

@@ -8,8 +8,10 @@ smaller integers. Loads and stores take a flat, contiguous array, and check its 
 numba supplies each function's first argument, `typing_context`, so a kernel leaves it out.
 """
 
+import contextlib
 import itertools
 import math
+import mmap
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -49,6 +51,7 @@ from indexsvc.compiled.vector_types import (
 #: The values in a vector.
 LANES = vector_types.LANES
 _ALIGNMENT_BYTES = 4 * LANES
+_LARGE_PAGE_BYTES = 2 << 20
 _MAX = "llvm.smax.v32i16"
 _ABS = "llvm.abs.v32i16"
 _NO = ir.IntType(1)(0)
@@ -59,6 +62,19 @@ def aligned_empty(*shape: int, dtype: DTypeLike = np.float32) -> Array:
     size = np.dtype(dtype).itemsize * math.prod(shape)
     room = np.empty(size + _ALIGNMENT_BYTES, np.uint8)
     start = -room.ctypes.data % _ALIGNMENT_BYTES
+    return room[start : start + size].view(dtype).reshape(shape)
+
+
+def in_large_pages(*shape: int, dtype: DTypeLike) -> Array:
+    """An empty array for a table that is read at random. Linux may keep it in pages of 2 MB, which it finds sooner."""
+    size = np.dtype(dtype).itemsize * math.prod(shape)
+    if not hasattr(mmap, "MADV_HUGEPAGE") or size < _LARGE_PAGE_BYTES // 8:
+        return aligned_empty(*shape, dtype=dtype)
+    pages = mmap.mmap(-1, size + 2 * _LARGE_PAGE_BYTES, flags=mmap.MAP_PRIVATE)
+    with contextlib.suppress(OSError):  # A kernel may be built without them.
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    room = np.frombuffer(pages, np.uint8)
+    start = -room.ctypes.data % _LARGE_PAGE_BYTES
     return room[start : start + size].view(dtype).reshape(shape)
 
 

@@ -18,6 +18,7 @@ from indexsvc.compiled.vectors import (
     aligned_zeros,
     as_integers,
     floor,
+    in_large_pages,
     larger,
     load,
     magnitude,
@@ -82,7 +83,7 @@ class Cube(NamedTuple):
         rises = np.diff(values, axis=2)
         terms = values[:, :-1, :-1], rises[:, :-1], np.diff(values[:, :, :-1], axis=1), np.diff(rises, axis=1)
         scale = np.float32(_LARGEST_VALUE / max(1e-30, *(max(term.max(), -term.min()) for term in terms)))
-        cells = np.empty((*terms[0].shape, 4), np.int16)
+        cells = in_large_pages(*terms[0].shape, 4, dtype=np.int16)
         for number, term in enumerate(terms):
             cells[..., number] = np.rint(term * scale)
         return cls(

@@ -43,7 +43,7 @@ _ROUGH_BLUR_DEG = 0.8
 _CLIP_DEVIATIONS = 6
 #: The least fraction of a pattern's variance that counts as noise. It limits the weight of a nearly perfect match.
 _MIN_NOISE_VARIANCE = 0.05
-_PATTERNS_AT_ONCE = 8
+_PATTERNS_AT_ONCE = 16
 
 
 def filtered(images: Array, mask: Array, blur_px: float = 0) -> Array:
@@ -162,7 +162,7 @@ def linearise(
         rows = np.empty((span.stop - span.start, 5 + UNKNOWNS, *mask.shape), np.float32)
         rows[:, :7] = of_patterns.only(span).simulate(detector, orientations[span])
         rows[:, 7:9] = np.einsum("tirc,nirc->ntrc", as_centres, rows[:, 4:7])
-        rows[:, 9:12] = of_slopes.only(span).simulate(detector, orientations[span])[:, 1:4]
+        rows[:, 9:12] = of_slopes.only(span).simulate(detector, orientations[span], by_centre=False)[:, 1:]
         bands[span] = rows[:, 0]
         rows[:, :12] *= screen.gains
         rows[:, 12] = images[span] * screen.weights

@@ -29,7 +29,7 @@ _BLOCKS_PER_SIDE = 10
 _MIN_PATTERNS_FOR_SCATTER = 3
 
 #: So many patterns and their slopes stay in the processor's cache.
-_PATTERNS_AT_ONCE = 8
+_PATTERNS_AT_ONCE = 16
 
 #: A Gauss-Newton step is scaled down if it would move a coordinate of the centre by more than this.
 _MAX_PC_STEP = 0.04
@@ -95,15 +95,17 @@ class Level:
 
     def scores(self, detector: Detector, orientations: Array) -> Array:
         """Each pattern's correlation (n,) with its simulation."""
-        simulated = self.simulate(detector, orientations)[:, 0]
+        simulated = self.simulate(detector, orientations, by_centre=False)[:, 0]
         return (unit(self.highpass(simulated)) * unit(self.highpass(self.images))).sum(axis=1)
 
-    def simulate(self, detector: Detector, orientations: Array, pc_slopes: Array | None = None) -> Array:
+    def simulate(
+        self, detector: Detector, orientations: Array, pc_slopes: Array | None = None, by_centre: bool = True
+    ) -> Array:
         """Simulate the pattern of each orientation (n, 4), with its derivatives. `pc_slopes` are as in a `Fit`.
 
         Returns:
             float32 (n, 7, rows, columns): the pattern, its slopes by rotations about the crystal's x, y and z, and its
-            slopes by the pattern centre's x, y and z.
+            slopes by the pattern centre's x, y and z. Without `by_centre` it has only the first four.
         """
         detector = binned_detector(detector, self.mask)
         pc_shifts = self.pc_shifts
@@ -111,12 +113,12 @@ class Level:
             pc_shifts = self.positions @ pc_slopes
         points, moves = _points_and_moves(self.camera, detector)
         matrices = matrices_from_quaternions(orientations).astype(np.float32)
-        models = np.empty((len(orientations), 7, self.mask.size), np.float32)
+        models = np.empty((len(orientations), 7 if by_centre else 4, self.mask.size), np.float32)
         for number, (model, matrix) in enumerate(zip(models, matrices, strict=True)):
             table = self.table[number] if isinstance(self.table, list) else self.table
             own = points if pc_shifts is None else points + (pc_shifts[number] @ moves).astype(np.float32)[:, None]
             _project(table, own, matrix, moves @ matrix.T, model)
-        return models.reshape(len(orientations), 7, *self.mask.shape)
+        return models.reshape(*models.shape[:2], *self.mask.shape)
 
 
 @functools.lru_cache(4)
@@ -143,7 +145,7 @@ def _project(table: Array, points: Array, matrix: Array, moves: Array, model: Ar
     # A move t of the point p rotates its direction d by d × t / |p|, and s · (d × t) = t · (s × d).
     (m00, m01, m02), (m10, m11, m12), (m20, m21, m22) = matrix
     by_x, by_y, by_z = model[1], model[2], model[3]
-    for axis in range(3):
+    for axis in range(len(model) - 4):
         a, b, c = moves[axis]
         slope = model[4 + axis]
         for p in range(count):
@@ -305,7 +307,7 @@ def _linearise(
     def add_part(span: slice) -> None:
         parts[span.start] = _equations(level.only(span), queries[span], detector, plane_slopes, orientations[span])
 
-    for_spans(add_part, len(queries), _PATTERNS_AT_ONCE, _PATTERNS_AT_ONCE)
+    for_spans(add_part, len(queries), _PATTERNS_AT_ONCE, _PATTERNS_AT_ONCE // 2)
     scores, curvatures, block_gradients, coupling, rotations = map(
         np.concatenate, zip(*(parts[first] for first in sorted(parts)), strict=True)
     )

@@ -33,6 +33,8 @@ _SHARP_GAIN = 1.02
 #: The score's curvature is measured over this many of the table's cells, and at least this angle.
 _PROBE_CELLS = 0.65
 _SHORTEST_PROBE_RAD = math.radians(0.25)
+#: A step whose length is between these measures it too, which saves that.
+_SECANT_RAD = (math.radians(0.12), math.radians(0.35))
 #: The limits of that curvature, as a fraction of what a pattern exactly like the simulated one would give.
 #: A pattern that is sharper than that has its steps shortened, but its errors are not taken to be smaller.
 _LEAST_CURVATURE = 0.3
@@ -56,16 +58,18 @@ class Leaders(NamedTuple):
         tables: int8 (n,): the table. The first solution replaces `EITHER` by the one that fits better.
         scores: Its correlation (n,); NaN until it has been refined.
         variances: The variance (n,) that the noise gives that.
+        curvatures: The curvature (n,) to take for all of the pattern's solutions; NaN if it is to be measured.
     """
 
     tables: Array
     scores: Array
     variances: Array
+    curvatures: Array
 
     @classmethod
     def of(cls, count: int, table: int) -> "Leaders":
         """The leaders of patterns that are still to be refined."""
-        return cls(np.full(count, table, np.int8), *np.full((2, count), np.nan))
+        return cls(np.full(count, table, np.int8), *np.full((3, count), np.nan))
 
 
 class Starts(NamedTuple):
@@ -78,6 +82,7 @@ class Starts(NamedTuple):
         scores: Receives their correlations (n,).
         covariances: Receives the covariances (n, 3, 3) of their rotation vectors, in radians².
         variances: Receives the variance (n,) that the noise gives a correlation.
+        curvatures: Receives the curvature (n,) of the score, as a fraction of what Gauss-Newton takes it to be.
     """
 
     rows: Array
@@ -86,12 +91,13 @@ class Starts(NamedTuple):
     scores: Array
     covariances: Array
     variances: Array
+    curvatures: Array
 
     @classmethod
     def of(cls, rows: Array, may_win: Array, orientations: Array) -> "Starts":
         """Make that room."""
         count = len(rows)
-        unknown = np.full(count, np.nan), np.full((count, 3, 3), np.nan), np.full(count, np.nan)
+        unknown = np.full(count, np.nan), np.full((count, 3, 3), np.nan), *np.full((2, count), np.nan)
         return cls(np.ascontiguousarray(rows), may_win, np.array(orientations, float, order="C"), *unknown)
 
     def part(self, span: slice) -> "Starts":
@@ -107,12 +113,14 @@ class _Summit(NamedTuple):
         score: Its correlation.
         gain: What the last step should add to the square of that.
         found: The orientation after the last step.
+        curvature: What the step before showed of the score's curvature; NaN if it was too short or too long for that.
     """
 
     evaluated: Quaternion
     score: float
     gain: float
     found: Quaternion
+    curvature: float
 
 
 @inner_kernel
@@ -125,14 +133,19 @@ def _foretold(score: float, gain: float) -> float:
 def _climb(cube: Cube, pixels: Pixels, start: Quaternion, tolerance: float, work: Work) -> _Summit:
     """Take Gauss-Newton steps from `start`, until one is within the `tolerance` or is lost in the noise."""
     step = work.step
-    last_x = last_y = last_z = best_gain = 0.0
+    last_x = last_y = last_z = best_x = best_y = best_z = along_last = best_gain = 0.0
     best = trial = start
     best_score = -np.inf
     for iteration in range(_ITERATIONS):
         score, gain = evaluate(cube, pixels, trial, work)
         is_better = score > best_score - _SCORE_SLACK
         x, y, z = _BACKTRACK * last_x, _BACKTRACK * last_y, _BACKTRACK * last_z
+        curvature = np.nan
         if is_better:
+            square = last_x * last_x + last_y * last_y + last_z * last_z
+            if _SECANT_RAD[0] ** 2 < square < _SECANT_RAD[1] ** 2:
+                curvature = (along_last - step[0] * last_x - step[1] * last_y - step[2] * last_z) / square
+            best_x, best_y, best_z = step[0], step[1], step[2]
             best, best_score, best_gain = trial, score, gain
             # If the pattern is blurrier than the model, steps fall short by a steady fraction. Stretch them to match.
             shortfall = (step[0] * last_x + step[1] * last_y + step[2] * last_z) / (x * x + y * y + z * z + 1e-30)
@@ -140,18 +153,19 @@ def _climb(cube: Cube, pixels: Pixels, start: Quaternion, tolerance: float, work
             x, y, z = stretch * step[0], stretch * step[1], stretch * step[2]
         length = math.sqrt(x * x + y * y + z * z)
         if not length < np.inf:
-            return _Summit(trial, best_score, 0.0, best)
+            return _Summit(trial, best_score, 0.0, best, np.nan)
         scale = min(1.0, _LONGEST_STEP_RAD / length)
         last_x, last_y, last_z = scale * x, scale * y, scale * z
+        along_last = best_x * last_x + best_y * last_y + best_z * last_z
         following = rotated(best, last_x, last_y, last_z)
         variance = (work.inverse[0, 0] + work.inverse[1, 1] + work.inverse[2, 2]) * (1 - score * score) / pixels.total
         is_short = length <= tolerance or length <= min(_TOLERANCE_OF_ERROR * math.sqrt(variance), _NEAR_RAD)
         if is_short or iteration == _ITERATIONS - 1:
             if not is_better:
                 best_score, best_gain = evaluate(cube, pixels, best, work)
-            return _Summit(best, best_score, best_gain, following)
+            return _Summit(best, best_score, best_gain, following, curvature)
         trial = following
-    return _Summit(best, best_score, best_gain, best)
+    return _Summit(best, best_score, best_gain, best, np.nan)
 
 
 @inner_kernel
@@ -167,8 +181,7 @@ def _curvature(cube: Cube, pixels: Pixels, summit: _Summit, probe: float, work: 
     if rise < 0:  # Uphill, the probe ends nearer to the peak.
         factor, rise = -factor, -rise
     score = correlate(cube, pixels, rotated(summit.evaluated, factor * x, factor * y, factor * z), work)
-    curvature = (summit.score**2 + rise - score * score) / (factor * factor * (x + y + z))
-    return min(curvature, _MOST_CURVATURE) if curvature > _LEAST_CURVATURE else _LEAST_CURVATURE
+    return float((summit.score**2 + rise - score * score) / (factor * factor * (x + y + z)))
 
 
 def refine_each(
@@ -202,7 +215,7 @@ def _refine_each(
     work: Work,
     starts: Starts,
 ) -> None:
-    rows, may_win, orientations, scores, covariances, variances = starts
+    rows, may_win, orientations, scores, covariances, variances, curvatures = starts
     for n in range(len(rows)):
         row = as_int64(rows[n])
         if n == 0 or row != rows[n - 1]:
@@ -236,8 +249,14 @@ def _refine_each(
             of_sandwich = covariances[n, 0, 0] + covariances[n, 1, 1] + covariances[n, 2, 2]
             of_inverse = work.inverse[0, 0] + work.inverse[1, 1] + work.inverse[2, 2]
             variances[n] = max(of_sandwich / of_inverse, (1 - summit.score**2) / pixels.total)
-            probe = max(_PROBE_CELLS * slope_unit(cube), _SHORTEST_PROBE_RAD)
-            curvature = _curvature(cube, pixels, summit, probe, work)
+            curvature = summit.curvature if np.isnan(leaders.curvatures[row]) else leaders.curvatures[row]
+            if np.isnan(curvature):
+                curvature = _curvature(
+                    cube, pixels, summit, max(_PROBE_CELLS * slope_unit(cube), _SHORTEST_PROBE_RAD), work
+                )
+            curvatures[n] = curvature = (
+                min(curvature, _MOST_CURVATURE) if curvature > _LEAST_CURVATURE else _LEAST_CURVATURE
+            )
             for i in range(3):
                 for j in range(3):
                     covariances[n, i, j] /= min(curvature, 1.0) ** 2

@@ -29,7 +29,7 @@ MIN_REFINED_SIDE = 16
 
 #: The σ of the blurs that are tried. A pattern's own is interpolated between them.
 _BLURS_DEG = np.array([0, 0.1, 0.15, 0.21, 0.3, 0.42, 0.6, 0.85, 1.2, 1.7])
-#: The first step and the fit of the blur take at most this many pixels, spread evenly over the screen.
+#: The fit of the blur, the first step and the curvature take at most this many pixels, spread evenly over the screen.
 _ROUGH_PIXELS = 15_000
 #: A competing solution is refined in full unless the matched pixels put these log-odds against it.
 _DECISIVE_LOG_ODDS = 25.0
@@ -97,13 +97,13 @@ class PreciseRefiner:
         simulated = refiner.simulate(phase, orientation, pc_shifts, _BLURS_DEG[self._first_blur])
         subtraction = subtract(self._prepare, contrast, [simulated])
         queries = subtraction.with_only(0)
+        nearest_deg, blur_deg = self._fit_blur(queries, phase, orientation, pc_shifts)
         winner = Candidates.at(phase[:, None], orientation[:, None])
-        self._rough.again(queries, winner, pc_shifts, _BLURS_DEG[self._first_blur])
-        nearest_deg, blur_deg = self._fit_blur(queries, phase, winner.orientation[:, 0], pc_shifts)
+        curvatures = self._rough.again(queries, winner, pc_shifts, nearest_deg)
 
         # These queries favour the solution that they were made with, so the contest is held on plain ones.
         candidates.orientation[best] = winner.orientation[:, 0]
-        refiner.again(subtraction.plain, candidates, pc_shifts, nearest_deg)
+        refiner.again(subtraction.plain, candidates, pc_shifts, nearest_deg, curvatures)
         settle_close_contests(candidates, refiner, self._prepare, contrast.__getitem__, pc_shifts, nearest_deg)
         best = candidates.best()
         winner = Candidates.at(candidates.phase[best][:, None], candidates.orientation[best][:, None])
@@ -113,7 +113,7 @@ class PreciseRefiner:
             solution = winner.phase[changed, 0], winner.orientation[changed, 0]
             simulated = refiner.simulate(*solution, shifts, nearest_deg[changed])
             queries[changed] = subtract(self._prepare, contrast[changed], [simulated]).with_only(0)
-        refiner.again(queries, winner, pc_shifts, nearest_deg)
+        refiner.again(queries, winner, pc_shifts, nearest_deg, curvatures)
         candidates.orientation[best] = winner.orientation[:, 0]
         candidates.covariance[best] = winner.covariance[:, 0]
         return Precise(candidates, np.where(np.isfinite(winner.score[:, 0]), blur_deg, np.nan))

@@ -143,12 +143,26 @@ class Refiner:
         self._refine(queries, further, True, pc_shifts, leaders)
         return candidates.joined(further)
 
-    def again(self, queries: Array, candidates: Candidates, pc_shifts: Array | None, blur_deg: Array | float) -> None:
-        """Refine candidates in place, on a master pattern with a given blur (n,) for each pattern."""
+    def again(
+        self,
+        queries: Array,
+        candidates: Candidates,
+        pc_shifts: Array | None,
+        blur_deg: Array | float,
+        curvatures: Array | float = np.nan,
+    ) -> Array:
+        """Refine candidates in place, on a master pattern with a given blur (n,) for each pattern.
+
+        It returns the curvature (n,) of each pattern's first score. Given as `curvatures`, it is not measured again.
+        """
         leaders = Leaders.of(len(queries), SMOOTH)
+        leaders.curvatures[:] = curvatures
         blurs_deg = np.broadcast_to(blur_deg, len(queries))
+        found = np.full(len(queries), np.nan)
         for blur in np.unique(blurs_deg).tolist():
-            self._refine(queries, candidates, (blurs_deg == blur)[:, None], pc_shifts, leaders, blur)
+            own = blurs_deg == blur
+            found[own] = self._refine(queries, candidates, own[:, None], pc_shifts, leaders, blur)[own, 0]
+        return found
 
     def _refine(
         self,
@@ -158,8 +172,9 @@ class Refiner:
         pc_shifts: Array | None,
         leaders: Leaders,
         blur_deg: float | None = None,
-    ) -> None:
-        """Refine the `wanted` candidates in place."""
+    ) -> Array:
+        """Refine the `wanted` candidates in place, and return the curvatures (n, candidates) of their scores."""
+        curvatures = np.full(candidates.phase.shape, np.nan)
         vectors = np.ascontiguousarray(queries).reshape(len(queries), math.prod(queries.shape[1:]))
         shifts = self._point_shifts(pc_shifts, len(vectors))
         is_filtered = blur_deg is None and self._highpass_deg > 0
@@ -183,6 +198,8 @@ class Refiner:
             candidates.score[chosen] = np.where(np.isnan(starts.scores), -np.inf, starts.scores)
             candidates.covariance[chosen] = starts.covariances
             candidates.variance[chosen] = starts.variances
+            curvatures[chosen] = starts.curvatures
+        return curvatures
 
     def correlations(
         self, queries: Array, phases: Array, orientations: Array, pc_shifts: Array | None, blur_deg: float

@@ -26,7 +26,7 @@ from indexsvc_client.stages.setup import Setup
 from indexsvc_client.stages.stage import PatternStage, PatternWork
 
 #: Steps 2 and 4 take about this many pixels at a time, which bounds their memory.
-_PIXELS_AT_ONCE = 1 << 20
+_PIXELS_AT_ONCE = 1 << 21
 
 
 class Refine(PatternStage):

@@ -7,11 +7,12 @@ from indexsvc_client.grid.map_grid import MapGrid
 
 
 @pytest.mark.parametrize("hexagonal", [False, True])
-@pytest.mark.parametrize("seed", range(3))
-def test_similarity_matches_sets_and_distances_on_a_shuffled_map_with_holes(hexagonal, seed):
+@pytest.mark.parametrize(("seed", "id_step"), [(0, 1), (1, 1 << 13), (2, 1 << 20)])
+def test_similarity_matches_sets_and_distances_on_a_shuffled_map_with_holes(hexagonal, seed, id_step):
+    """With a large step, the IDs have the same low bits."""
     rng = np.random.default_rng(seed)
     row, col = np.divmod(rng.permutation(63)[:50], 9)
-    ids = np.array([rng.permutation(14)[:6] for _ in row])
+    ids = np.array([rng.permutation(14)[:6] for _ in row]) * id_step
     ids[rng.random(len(ids)) < 0.3, 4:] = -1
     ids[:3] = -1
     places = np.column_stack([col + row % 2 / 2, row * 0.866]) if hexagonal else np.column_stack([col, row])

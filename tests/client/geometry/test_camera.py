@@ -31,7 +31,7 @@ from indexsvc_client.simulation import with_noise
 from tests.client.ring_scans import errors
 from tests.helpers import assert_same_result, run, wait_until
 from tests.imperfect_cameras import after_jpeg, chip_gaps, clean_patterns, montage_centres, recorded
-from tests.oracles import random_orientations, shared
+from tests.oracles import kikuchipy_projection, random_orientations, shared
 
 long = pytest.mark.long
 DETECTOR = Detector((48, 48), (0.47, 0.25, 0.58))
@@ -95,6 +95,14 @@ def test_an_ideal_camera_takes_no_term_that_moves_a_band(master, index, truth):
     camera = camera_of(result)
     assert replace(camera, screen=None) == Camera() and not screen_maps(camera, (48, 48)).fixed.any()
     assert np.median(errors(result, truth)) < 0.1
+
+
+@pytest.mark.parametrize("sharp", [True, False])
+def test_the_fit_tells_whether_patterns_have_the_blur_of_their_pixels(master, index, sharp):
+    clean = kikuchipy_projection(master, DETECTOR, TRUTH) if sharp else clean_patterns(master, DETECTOR, TRUTH)
+    result = index(recorded(clean, 0.7))
+    assert camera_of(result).sharp is sharp
+    assert np.mean(errors(result, TRUTH) <= result.error_deg) >= 0.9
 
 
 def test_a_result_calibrates_a_scan_of_one_grain_that_cannot_show_its_distortion(master, index, stored):

@@ -112,6 +112,37 @@ def test_a_competing_solution_that_fits_better_wins(master, fine, clean):
     assert misorientation_deg(found.orientation, TRUTH[:50], master.phase.symmetry).max() < 0.1
 
 
+@pytest.mark.parametrize("blur_px", [0.5, 0.9])
+def test_a_last_step_that_is_not_scored_lands_on_the_peak_and_foretells_its_score(master, blur_px):
+    """The peak is where refinement ends once it has been started again and again."""
+    detector = Detector((60, 60), (0.45, 0.25, 0.55))
+    queries = noisy(gaussian_filter(kikuchipy_projection(master, detector, TRUTH[:60]), (0, blur_px, blur_px)), 0.5)
+    refine = Refiner([master], detector, np.ones((60, 60), bool))
+
+    def from_starts(starts):
+        return refine(queries, np.zeros((60, 1), int), starts[:, None], np.ones((60, 1))).outcome([master.phase], 1)
+
+    peak = found = from_starts(nudged(TRUTH[:60], 0.15))
+    for _ in range(3):
+        peak = from_starts(peak.orientation)
+    missed_deg = misorientation_deg(found.orientation, peak.orientation, master.phase.symmetry)
+    assert np.median(missed_deg / peak.error_deg) < 0.2 and (missed_deg < 0.6 * peak.error_deg).all()
+    np.testing.assert_allclose(found.score, peak.score, atol=0.003)
+
+
+def test_only_a_hopeless_competitor_is_given_up(master):
+    detector = Detector((60, 60), (0.45, 0.25, 0.55))
+    first, second = (kikuchipy_projection(master, detector, truth) for truth in (TRUTH[:30], TRUTH[30:60]))
+    refine = Refiner([master], detector, np.ones((60, 60), bool))
+    starts = np.stack([nudged(TRUTH[:30], 0.15), nudged(TRUTH[30:60], 0.7)], axis=1)
+    for share, goes_on in ((0.4, False), (1.0, True)):
+        found = refine(noisy(first + share * second, 0.7), np.zeros((30, 2), int), starts, np.tile([1, 0.9], (30, 1)))
+        assert (found.may_win[:, 1] == goes_on).all()
+        assert np.median(found.score[:, 1] / found.score[:, 0]) == pytest.approx(share, abs=0.08)
+        errors_deg = misorientation_deg(found.orientation[:, 1], TRUTH[30:60], master.phase.symmetry)
+        assert np.median(errors_deg) < (0.15 if goes_on else 0.5)
+
+
 def test_remote_and_live_runs_equal_the_embedded_one(clean, searcher, server):
     patterns = noisy(clean[:60], 0.6)
     patterns[7] = 0

@@ -56,3 +56,17 @@ def test_a_pattern_with_nothing_in_it_stays_blank_and_the_screens_edge_does_not_
     queries = Resampler(CAP, detector, np.ones((20, 20), bool))(patterns)
     assert not queries[1:].any() and queries[0].std() < 0.03 * queries[0].mean()
     assert Resampler(CAP, replace(detector, sample_tilt_deg=-90), np.ones((20, 20), bool))(patterns)[0].any()
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.float32])
+def test_a_query_does_not_depend_on_those_that_share_its_vector(dtype):
+    rng = np.random.default_rng(0)
+    mask = circular_mask((23, 31))
+    resample = Resampler(CAP, Detector(mask.shape, (0.5, 0.3, 0.6)), mask)
+    patterns = rng.normal(50, 900, (70, *mask.shape)).astype(dtype)
+    patterns[5] = 3
+    shifts = rng.choice([0, 0.0002, 0.01], (70, 3), p=[0.8, 0.1, 0.1])
+    together = resample(patterns, shifts)
+    assert not together[5].any() and together[6:].any(axis=2).all()
+    for number in range(70):
+        np.testing.assert_array_equal(resample(patterns[number, None], shifts[number, None])[0], together[number])
