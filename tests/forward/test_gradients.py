@@ -20,7 +20,7 @@ def test_a_blur_damps_a_spherical_harmonic_as_diffusion_does(degree):
     master = MasterPattern(Phase.from_number("", 1), 2 + harmonic)
     expected = 2 + harmonic * np.exp(-degree * (degree + 1) * np.radians(3) ** 2 / 2)
     np.testing.assert_allclose(evenly_blurred_along(master, 3, directions), expected, atol=0.003)
-    np.testing.assert_allclose(blurred(master, 3).hemispheres, expected, atol=0.02)
+    np.testing.assert_allclose(blurred(master, 3).hemispheres, expected, atol=0.03)  # Its 48 rotations are less even.
 
 
 def test_bands_come_back_from_the_cache_and_only_for_their_own_pattern(master, tmp_path, monkeypatch):

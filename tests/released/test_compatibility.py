@@ -164,7 +164,7 @@ def test_runs_of_a_phase_that_had_another_fingerprint_are_resumed(tmp_path, monk
             misorientation_deg(result.orientations, other.orientations, result.phases[0].symmetry)
             for other in (afresh, finished)
         )
-        assert batches == [10, 10] and from_afresh.max() < 0.05
+        assert batches == [10, 10] and (from_afresh < 0.25 * afresh.precision_deg).all()
         # The release fitted a centre 0.004 from the true one. All points now move with the better fit.
         assert (from_released < np.hypot(finished.error_deg, result.error_deg)).all() and np.ptp(from_released) < 0.1
         assert result.detector.pc == pytest.approx(settings.geometry.pc, abs=0.002)

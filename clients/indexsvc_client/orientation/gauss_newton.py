@@ -19,7 +19,9 @@ _TOLERANCE_RAD = math.radians(0.002)
 #: or than both this many times the error that the noise gives the orientation, and this angle. That last step is
 #: stretched by the measured curvature, and then misses the peak by about a tenth of its length.
 _TOLERANCE_OF_ERROR = 3.0
-_NEAR_RAD = math.radians(0.25)
+_NEAR_RAD = math.radians(0.2)
+#: If that stretch moves its end by more than this many times the error, the end is scored, and one more step is taken.
+_GREATEST_MOVE = 0.7
 #: Longer steps are cut to this length.
 _LONGEST_STEP_RAD = math.radians(1.0)
 #: A step may lower the score by this much, which is rounding.
@@ -130,6 +132,13 @@ def _foretold(score: float, gain: float) -> float:
 
 
 @inner_kernel
+def _noise_error(score: float, pixels: Pixels, work: Work) -> float:
+    """The error that white noise gives the orientation that was last evaluated, in radians, as a root mean square."""
+    trace = work.inverse[0, 0] + work.inverse[1, 1] + work.inverse[2, 2]
+    return math.sqrt(trace * max(1 - score * score, 0.0) / pixels.total)
+
+
+@inner_kernel
 def _climb(cube: Cube, pixels: Pixels, start: Quaternion, tolerance: float, work: Work) -> _Summit:
     """Take Gauss-Newton steps from `start`, until one is within the `tolerance` or is lost in the noise."""
     step = work.step
@@ -158,8 +167,9 @@ def _climb(cube: Cube, pixels: Pixels, start: Quaternion, tolerance: float, work
         last_x, last_y, last_z = scale * x, scale * y, scale * z
         along_last = best_x * last_x + best_y * last_y + best_z * last_z
         following = rotated(best, last_x, last_y, last_z)
-        variance = (work.inverse[0, 0] + work.inverse[1, 1] + work.inverse[2, 2]) * (1 - score * score) / pixels.total
-        is_short = length <= tolerance or length <= min(_TOLERANCE_OF_ERROR * math.sqrt(variance), _NEAR_RAD)
+        is_short = length <= tolerance or length <= min(
+            _TOLERANCE_OF_ERROR * _noise_error(score, pixels, work), _NEAR_RAD
+        )
         if is_short or iteration == _ITERATIONS - 1:
             if not is_better:
                 best_score, best_gain = evaluate(cube, pixels, best, work)
@@ -171,7 +181,7 @@ def _climb(cube: Cube, pixels: Pixels, start: Quaternion, tolerance: float, work
 @inner_kernel
 def _curvature(cube: Cube, pixels: Pixels, summit: _Summit, probe: float, work: Work) -> float:
     """How much the score curves, as a fraction of what Gauss-Newton takes it to. It is less for a blurred pattern."""
-    # The probe goes along the first column of the inverse plus the others, whose product with JᵀJ is then (1, 1, 1).
+    # The probe goes along the inverse of JᵀJ times (1, 1, 1), so that its product with JᵀJ is known.
     inverse, step = work.inverse, work.step
     x = inverse[0, 0] + inverse[0, 1] + inverse[0, 2]
     y = inverse[1, 0] + inverse[1, 1] + inverse[1, 2]
@@ -182,6 +192,18 @@ def _curvature(cube: Cube, pixels: Pixels, summit: _Summit, probe: float, work: 
         factor, rise = -factor, -rise
     score = correlate(cube, pixels, rotated(summit.evaluated, factor * x, factor * y, factor * z), work)
     return float((summit.score**2 + rise - score * score) / (factor * factor * (x + y + z)))
+
+
+@inner_kernel
+def _last_step(summit: _Summit, curvature: float, pixels: Pixels, work: Work) -> tuple[Quaternion, float]:
+    """Where the last step leads once it suits the curvature, and how far that moves its end, in errors from noise."""
+    if not summit.gain > 0:
+        return summit.found, 0.0
+    x, y, z = work.step[0], work.step[1], work.step[2]
+    length = math.sqrt(x * x + y * y + z * z)
+    stretch = min(1 / curvature, _LONGEST_STEP_RAD / length)
+    moved = abs(stretch - 1) * length / _noise_error(summit.score, pixels, work)
+    return rotated(summit.evaluated, stretch * x, stretch * y, stretch * z), moved
 
 
 def refine_each(
@@ -244,26 +266,24 @@ def _refine_each(
                     cube = sharp
                     summit = _climb(cube, pixels, summit.found, _TOLERANCE_RAD, work)
 
+            curvature = summit.curvature if np.isnan(leaders.curvatures[row]) else leaders.curvatures[row]
+            if np.isnan(curvature):
+                probe = max(_PROBE_CELLS * slope_unit(cube), _SHORTEST_PROBE_RAD)
+                curvature = _curvature(cube, pixels, summit, probe, work)
+            curvature = min(curvature, _MOST_CURVATURE) if curvature > _LEAST_CURVATURE else _LEAST_CURVATURE
+            found, moved = _last_step(summit, curvature, pixels, work)
+            if moved > _GREATEST_MOVE:
+                summit = _climb(cube, pixels, found, np.inf, work)
+                found, _ = _last_step(summit, curvature, pixels, work)
+            scores[n] = _foretold(summit.score, summit.gain / curvature)
+            curvatures[n] = curvature
+
             # How far the sandwich estimate exceeds that for white noise shows how smooth the noise is.
             sandwich(work, covariances[n])
             of_sandwich = covariances[n, 0, 0] + covariances[n, 1, 1] + covariances[n, 2, 2]
             of_inverse = work.inverse[0, 0] + work.inverse[1, 1] + work.inverse[2, 2]
             variances[n] = max(of_sandwich / of_inverse, (1 - summit.score**2) / pixels.total)
-            curvature = summit.curvature if np.isnan(leaders.curvatures[row]) else leaders.curvatures[row]
-            if np.isnan(curvature):
-                curvature = _curvature(
-                    cube, pixels, summit, max(_PROBE_CELLS * slope_unit(cube), _SHORTEST_PROBE_RAD), work
-                )
-            curvatures[n] = curvature = (
-                min(curvature, _MOST_CURVATURE) if curvature > _LEAST_CURVATURE else _LEAST_CURVATURE
-            )
             for i in range(3):
                 for j in range(3):
                     covariances[n, i, j] /= min(curvature, 1.0) ** 2
-            scores[n] = _foretold(summit.score, summit.gain / curvature)
-            found = summit.found
-            if summit.gain > 0:
-                step = work.step
-                stretch = min(1 / curvature, _LONGEST_STEP_RAD / math.sqrt(step[0] ** 2 + step[1] ** 2 + step[2] ** 2))
-                found = rotated(summit.evaluated, stretch * step[0], stretch * step[1], stretch * step[2])
         orientations[n, 0], orientations[n, 1], orientations[n, 2], orientations[n, 3] = found

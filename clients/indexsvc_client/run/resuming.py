@@ -46,8 +46,9 @@ _log = logging.getLogger(__name__)
 
 _JOURNAL_SAMPLE = 16  # points of a journal that are held against the scan
 _RESCORED = 32  # points that are searched again, to recognise a dictionary that was simulated again
-#: Simulating a phase again changes real patterns' scores by 0.01%, and a voltage that is 5% off by 1%.
-_SCORE_TOLERANCE = 0.004
+#: Simulating a phase again changes real patterns' scores by 0.01%, and a voltage that is 5% off by 1%. Releases
+#: differ by 0.3%, as they round the blur and each point's centre in other ways.
+_SCORE_TOLERANCE = 0.006
 # The settings that a caller chooses. The rest follow from each scan, so they may differ within a series.
 _CHOSEN = {"search_mode", *(field.name for kind in (Settings, SearchOptions) for field in fields(kind))}
 

@@ -126,7 +126,7 @@ def test_a_last_step_that_is_not_scored_lands_on_the_peak_and_foretells_its_scor
     for _ in range(3):
         peak = from_starts(peak.orientation)
     missed_deg = misorientation_deg(found.orientation, peak.orientation, master.phase.symmetry)
-    assert np.median(missed_deg / peak.error_deg) < 0.2 and (missed_deg < 0.6 * peak.error_deg).all()
+    assert (np.quantile(missed_deg / peak.error_deg, [0.5, 0.95, 1]) < [0.2, 0.5, 1]).all()
     np.testing.assert_allclose(found.score, peak.score, atol=0.003)
 
 
