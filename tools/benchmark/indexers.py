@@ -22,6 +22,8 @@ from indexsvc.crystal.rotations import quaternions_from_matrices
 from indexsvc.dictionary import build_dictionary, open_dictionary
 from indexsvc.forward import Detector, MasterPattern
 from indexsvc_client import Geometry, Settings, embed_phases, index_scan, prepare_patterns
+from indexsvc_client.preprocess.background import MatchedPixels
+from indexsvc_client.preprocess.preparation import Preparer
 from tools.benchmark.measuring import timed
 from tools.benchmark.tables import silenced
 
@@ -49,6 +51,7 @@ class Course:
         levels: Frames (n, rows, columns) of the same crystals, at each level of noise.
         is_right: Tells which of the first quaternions (n, 4) are right.
         dictionary_path: Where a fixed dictionary for all that is kept.
+        has_few_grains: Whether the mean frame has bands.
     """
 
     master: MasterPattern
@@ -57,6 +60,7 @@ class Course:
     levels: list[Array]
     is_right: Callable[[Array], Array]
     dictionary_path: Path
+    has_few_grains: bool = False
 
 
 def indexsvc(course: Course, min_significance: float | None = None) -> Outcome:
@@ -77,6 +81,17 @@ def _tuned(
     return found, len(found) / seconds
 
 
+def _flattened(course: Course, frames: Array, count: int) -> Array:
+    """The first frames over their background, and 1 off the screen.
+
+    The background is the mean frame, unless the scan has so few grains that their bands would stay in it. It is then
+    our own polynomial.
+    """
+    if course.has_few_grains:
+        return 1 + Preparer(MatchedPixels(course.mask)).contrast(frames[:count])
+    return (frames[:count] / frames.mean(axis=0)).astype(np.float32)
+
+
 def pyebsdindex(course: Course) -> Outcome:
     """Time PyEBSDIndex, with a process on each core. Removing the background is not timed."""
     choices = list(itertools.product(*_HOUGH_SETTINGS.values()))
@@ -86,10 +101,7 @@ def pyebsdindex(course: Course) -> Outcome:
             parts = np.array_split(patterns, thread_count())
             return np.concatenate(list(pool.map(functools.partial(_hough, course.detector, choice), parts)))
 
-        def flattened(frames: Array) -> Array:
-            return np.where(course.mask, frames[:_HOUGH_PATTERNS] / np.maximum(frames.mean(axis=0), 1), 1).astype("f")
-
-        return [_tuned(course, index, choices, flattened(frames)) for frames in course.levels]
+        return [_tuned(course, index, choices, _flattened(course, frames, _HOUGH_PATTERNS)) for frames in course.levels]
 
 
 def _hough(detector: Detector, choice: tuple[float, ...], patterns: Array) -> Array:
@@ -114,7 +126,7 @@ def _hough_indexer(detector: Detector, choice: tuple[float, ...]) -> EBSDIndexer
 
 
 def de_ebsd(course: Course) -> Outcome:
-    """Time de-ebsd's `LiveIndexer`, refined. Building its dictionary and learning the background are not timed."""
+    """Time de-ebsd's `LiveIndexer`, refined. Building its dictionary and removing the static background are not timed."""
     import torch  # PyEBSDIndex's processes import this module, and have no use for these.
     from de_ebsd import EBSDDetector
     from de_ebsd.index.live.indexer import LiveIndexer
@@ -141,13 +153,7 @@ def de_ebsd(course: Course) -> Outcome:
         with torch.inference_mode():
             return quaternions_from_matrices(indexer.index(frames)[1].numpy().astype(float))
 
-    outcome = []
-    for frames in course.levels:
-        on_screen = np.where(course.mask, frames, frames.mean())  # It takes no mask.
-        for indexer in indexers:
-            indexer.restart_static(on_screen)
-        outcome.append(_tuned(course, index, indexers, on_screen[:_DE_EBSD_PATTERNS]))
-    return outcome
+    return [_tuned(course, index, indexers, _flattened(course, frames, _DE_EBSD_PATTERNS)) for frames in course.levels]
 
 
 def kikuchipy_dictionary(course: Course) -> Outcome:

@@ -83,7 +83,7 @@ def _real(work: Workspace) -> tuple[Course, Array]:
     master = load_master(cached_master(load_structure("Ni"), MasterSettings(voltage_kv=_REAL_KV)))
     levels = [with_shot_noise(frames, scale) for scale in _ADDED_NOISES]
     mask = circular_mask(SQUARE_SHAPE)
-    course = Course(master, _REAL_DETECTOR, mask, levels, np.isfinite, work.folder / "superalloy-fixed")
+    course = Course(master, _REAL_DETECTOR, mask, levels, np.isfinite, work.folder / "superalloy-fixed", True)
     ((reference, _),) = indexers.indexsvc(replace(course, levels=levels[-1:]), min_significance=0)
     return _judged_by(course, reference)
 
