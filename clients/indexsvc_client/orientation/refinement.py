@@ -129,19 +129,22 @@ class Refiner:
         self._refine(queries, candidates, column == 0, pc_shifts, leaders)
         leaders.scores[:], leaders.variances[:] = candidates.score[:, 0], candidates.variance[:, 0]
         self._refine(queries, candidates, column > 0, pc_shifts, leaders)
-        if not variants:
-            return candidates
+        if variants:
+            best = candidates.best()
+            further = Candidates.at(*variants.of(candidates.phase[best], candidates.orientation[best]))
+            for phase, orientation, may_win in zip(
+                candidates.phase.T, candidates.orientation.swapaxes(0, 1), was_contender.T, strict=True
+            ):
+                is_done = further.on_peak(np.where(may_win, phase, -1), orientation, self.phases, SAME_PEAK_DEG)
+                further.phase[is_done] = -1
+                further.may_win[is_done] = False
+            self._refine(queries, further, True, pc_shifts, leaders)
+            candidates = candidates.joined(further)
 
-        best = candidates.best()
-        further = Candidates.at(*variants.of(candidates.phase[best], candidates.orientation[best]))
-        for phase, orientation, may_win in zip(
-            candidates.phase.T, candidates.orientation.swapaxes(0, 1), was_contender.T, strict=True
-        ):
-            is_done = further.on_peak(np.where(may_win, phase, -1), orientation, self.phases, SAME_PEAK_DEG)
-            further.phase[is_done] = -1
-            further.may_win[is_done] = False
-        self._refine(queries, further, True, pc_shifts, leaders)
-        return candidates.joined(further)
+        # A last step may miss its peak by enough to sway a close contest, so those solutions take more steps.
+        is_contested = candidates.may_win & (candidates.may_win.sum(axis=1, keepdims=True) > 1)
+        self._refine(queries, candidates, is_contested, pc_shifts, leaders)
+        return candidates
 
     def again(
         self,
