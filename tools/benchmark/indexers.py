@@ -126,7 +126,7 @@ def _hough_indexer(detector: Detector, choice: tuple[float, ...]) -> EBSDIndexer
 
 
 def de_ebsd(course: Course) -> Outcome:
-    """Time de-ebsd's `LiveIndexer`, refined. Building its dictionary and removing the static background are not timed."""
+    """Time de-ebsd's `LiveIndexer`, refined. Its dictionary and the static background are not timed."""
     import torch  # PyEBSDIndex's processes import this module, and have no use for these.
     from de_ebsd import EBSDDetector
     from de_ebsd.index.live.indexer import LiveIndexer
